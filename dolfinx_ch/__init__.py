@@ -1,0 +1,73 @@
+"""A structure-preserving Cahn-Hilliard solver on DOLFINx.
+
+The names in ``__all__`` are the public interface; everything else may change.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from dolfinx_ch.errors import InputError, SimulationWarning, SolverError, require_dolfinx
+
+if TYPE_CHECKING:
+    from dolfinx_ch import analysis
+    from dolfinx_ch.discretisations.initial import noise
+    from dolfinx_ch.meshes.box import box_mesh
+    from dolfinx_ch.meshes.files import read_mesh
+    from dolfinx_ch.model import Model
+    from dolfinx_ch.output.checkpoint import load_checkpoint, save_checkpoint
+    from dolfinx_ch.output.folder import Output
+    from dolfinx_ch.output.progress import Progress
+    from dolfinx_ch.output.saved import load
+    from dolfinx_ch.potentials import double_well, flory_huggins
+    from dolfinx_ch.simulation import Simulation
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "InputError",
+    "Model",
+    "Output",
+    "Progress",
+    "Simulation",
+    "SimulationWarning",
+    "SolverError",
+    "analysis",
+    "box_mesh",
+    "double_well",
+    "flory_huggins",
+    "load",
+    "load_checkpoint",
+    "noise",
+    "read_mesh",
+    "save_checkpoint",
+]
+
+# Imported on first use, so that the command line can set thread counts before BLAS loads,
+# and can explain a missing DOLFINx.
+_HOMES = {
+    "Model": "model",
+    "Output": "output.folder",
+    "Progress": "output.progress",
+    "Simulation": "simulation",
+    "analysis": "analysis",
+    "box_mesh": "meshes.box",
+    "double_well": "potentials",
+    "flory_huggins": "potentials",
+    "load": "output.saved",
+    "load_checkpoint": "output.checkpoint",
+    "noise": "discretisations.initial",
+    "read_mesh": "meshes.files",
+    "save_checkpoint": "output.checkpoint",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    require_dolfinx()
+    module = importlib.import_module(f"{__name__}.{_HOMES[name]}")
+    return module if name == _HOMES[name] else getattr(module, name)
+
+
+def __dir__() -> list[str]:
+    return __all__

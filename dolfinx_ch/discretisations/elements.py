@@ -1,0 +1,47 @@
+"""The finite elements of the mixed scheme."""
+
+import functools
+from typing import Any
+
+import basix
+import basix.ufl
+import numpy as np
+
+
+@functools.cache
+def gauss_element(cell: str, degree: int) -> Any:
+    """Discontinuous polynomials whose unknowns are values at Gauss points."""
+    variant = basix.LagrangeVariant.gl_centroid
+    return basix.ufl.element("DG", cell, degree, lagrange_variant=variant)
+
+
+@functools.cache
+def flux_element(cell: str, degree: int) -> Any:
+    """The Raviart-Thomas space whose divergence is `gauss_element(cell, degree)`.
+
+    Its interior functions are made orthonormal, and orthogonal to the facet functions. The mass
+    matrix is then nearly diagonal, so one relaxation sweep almost inverts it.
+    """
+    if cell == "interval":
+        return basix.ufl.element("Lagrange", cell, degree + 1, shape=(1,))
+    standard = basix.ufl.element("RT", cell, degree + 1)
+    if degree == 0:
+        return standard
+    element = standard.basix_element
+    points, weights = basix.make_quadrature(element.cell_type, 2 * degree + 2)
+    bubbles = element.tabulate(0, points)[0][:, element.entity_dofs[-1][0]]
+    values, vectors = np.linalg.eigh(np.einsum("q,qia,qja->ij", weights, bubbles, bubbles))
+    moments = np.einsum("ij,q,qja->iaq", vectors / np.sqrt(values) @ vectors.T, weights, bubbles)
+    return basix.ufl.custom_element(
+        element.cell_type,
+        list(element.value_shape),
+        element.wcoeffs,
+        [*element.x[: points.shape[1]], [points]],
+        [*element.M[: points.shape[1]], [np.ascontiguousarray(moments[..., None])]],
+        0,
+        element.map_type,
+        element.sobolev_space,
+        False,
+        element.embedded_subdegree,
+        element.embedded_superdegree,
+    )

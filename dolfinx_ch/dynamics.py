@@ -1,0 +1,71 @@
+"""A discretisation and a solver, as the system that the time stepper advances."""
+
+import numpy as np
+
+from dolfinx_ch import parallel
+from dolfinx_ch.discretisations import Discretisation
+from dolfinx_ch.discretisations.base import Energy
+from dolfinx_ch.solvers.newton import Stage, StageSolver
+from dolfinx_ch.stepping.stepper import Forcing, StageFailure, State
+
+
+class Dynamics:
+    def __init__(self, scheme: Discretisation, solver: StageSolver) -> None:
+        self.scheme, self.solver = scheme, solver
+        self.newton_iterations = self.linear_iterations = 0
+
+    def rms(self, values: np.ndarray) -> float:
+        return parallel.rms(self.scheme.comm, values)
+
+    def peak(self, values: np.ndarray) -> float:
+        return parallel.largest(self.scheme.comm, abs(values))
+
+    def energy(self, phi: np.ndarray) -> Energy:
+        return self.scheme.energy(phi, self.solver.laplacian)
+
+    def first_state(self, time: float, phi: np.ndarray, energy: Energy) -> State:
+        scheme = self.scheme
+        mu = scheme.project(energy.gradient)
+        mu -= scheme.mass(mu) / scheme.volume  # a constant adds nothing but round-off
+        diffusion = -scheme.project(self.solver.diffusion(mu))
+        return State(time, phi, diffusion, np.zeros_like(phi), scheme.mass(phi))
+
+    def forcing(self, time: float, phi: np.ndarray) -> Forcing:
+        scheme = self.scheme
+        self._set_time(time)
+        return Forcing(
+            source=scheme.project(scheme.source.values) if scheme.source else 0.0,
+            flow=-scheme.project(scheme.transport @ phi) if scheme.transport else 0.0,
+            mass=self._supply(),
+        )
+
+    def solve_stage(
+        self,
+        time: float,
+        weight: float,
+        known: np.ndarray,
+        known_mass: float,
+        guess: np.ndarray,
+        tolerance: np.ndarray | None,
+    ) -> np.ndarray:
+        self._set_time(time)
+        mass = known_mass + weight * self._supply()
+        stage = Stage(weight, self._with_mass(known, known_mass), guess, tolerance)
+        solution = self.solver.solve(stage)
+        self.newton_iterations += solution.newton_iterations
+        self.linear_iterations += solution.linear_iterations
+        if solution.failure:
+            raise StageFailure(solution.failure)
+        # The exact stage has this mass, so the shift only takes away from the solver's error.
+        return self._with_mass(solution.values, mass)
+
+    def _set_time(self, time: float) -> None:
+        if time != self.scheme.coefficients.time.value:
+            self.scheme.set_time(time)
+
+    def _supply(self) -> float:
+        source = self.scheme.source
+        return parallel.total(self.scheme.comm, source.values) if source else 0.0
+
+    def _with_mass(self, values: np.ndarray, mass: float) -> np.ndarray:
+        return values + (mass - self.scheme.mass(values)) / self.scheme.volume

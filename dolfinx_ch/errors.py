@@ -1,0 +1,66 @@
+"""The exceptions users meet, and the checks that raise them."""
+
+import difflib
+import importlib
+import math
+import numbers
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+
+class InputError(ValueError):
+    """Bad input. The message names the cause."""
+
+
+class SolverError(RuntimeError):
+    """The solver cannot go on. The simulation keeps its last good state."""
+
+
+class SimulationWarning(UserWarning):
+    """The run goes on, but its result may not be what was meant."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, SimulationWarning, stacklevel=2)
+
+
+def require_dolfinx() -> None:
+    try:
+        # In this order: mpi4py loads the MPI library that the binary DOLFINx links to.
+        for module in ("mpi4py.MPI", "petsc4py.PETSc", "dolfinx"):
+            importlib.import_module(module)
+    except (ImportError, RuntimeError) as error:
+        raise ImportError(
+            f"dolfinx-ch needs DOLFINx 0.9 to 0.11 with PETSc ({error}). On Linux x86-64 with "
+            "Python 3.12 or later, run `pip install '.[binary]'` in a clone of dolfinx-ch. "
+            "Elsewhere, run `conda install -c conda-forge fenics-dolfinx 'petsc=*=real*'` or use "
+            "the Docker image. See docs/install.md."
+        ) from None
+
+
+def finite(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise InputError(f"{name} = {value!r}: give a finite number.")
+    return float(value)
+
+
+def positive(name: str, value: Any) -> float:
+    if finite(name, value) <= 0:
+        raise InputError(f"{name} = {value!r}: give a number greater than 0.")
+    return float(value)
+
+
+def suggestion(word: Any, valid: Iterable[str]) -> str:
+    """The nearest valid word, if one is near, and the list of all."""
+    words = list(valid)
+    nearest = difflib.get_close_matches(str(word).lower(), words, n=1)
+    hint = f"Did you mean {nearest[0]!r}? " if nearest else ""
+    return f"{hint}Choose from: {', '.join(words)}."
+
+
+def one_of(name: str, value: Any, valid: Iterable[str]) -> str:
+    words = list(valid)
+    if not isinstance(value, str) or value.lower() not in words:
+        raise InputError(f"{name} = {value!r} is unknown. {suggestion(value, words)}")
+    return value.lower()

@@ -1,0 +1,1 @@
+"""Boxes, periodicity and mesh files."""

@@ -1,0 +1,111 @@
+"""Box meshes whose periodic seams are ordinary interior facets."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx.mesh import Mesh
+
+from dolfinx_ch import compat
+from dolfinx_ch.errors import InputError
+from dolfinx_ch.memory import require_memory
+from dolfinx_ch.meshes.cells import cell_nodes, distributed_mesh, owned_cell_numbers
+from dolfinx_ch.meshes.grid import Box, checked_box
+from dolfinx_ch.parallel import anywhere, shares
+
+_BYTES_PER_CORNER = 150
+_LEAST_SLAB_LAYERS = 4
+
+
+def box_mesh(
+    size: Sequence[float],
+    cells: Sequence[int],
+    *,
+    periodic: Sequence[str] = "",
+    origin: Sequence[float] | None = None,
+    cell_type: str | None = None,
+    perturbation: float = 0.0,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Mesh:
+    """A mesh of an interval, a rectangle or a box.
+
+    Args:
+        size: The length along each axis.
+        cells: The number of cells along each axis.
+        periodic: The periodic axes, such as ``"xy"``. Other sides are no-flux.
+        origin: The lowest corner. Default: zero.
+        cell_type: ``"triangle"`` or ``"tetrahedron"`` splits each cell into simplices.
+        perturbation: Moves interior vertices at random by up to this share of a cell.
+        comm: The ranks that share the mesh.
+    """
+    box = checked_box(size, cells, origin, periodic, cell_type, perturbation)
+    corners = box.cell_count * box.brick.shape[1]
+    require_memory(comm, _BYTES_PER_CORNER * corners, f"cells = {list(box.cells)}: this mesh")
+    if box.cell_count < comm.size:
+        raise InputError(f"cells = {list(box.cells)}: too few for {comm.size} ranks.")
+
+    def my_share(count: int) -> np.ndarray:
+        return np.arange(*shares(count, comm.size)[comm.rank : comm.rank + 2])
+
+    my_cells = my_share(box.cell_count)
+    my_vertices = np.unravel_index(my_share(int(np.prod(box.vertex_shape))), box.vertex_shape)
+    in_slabs = box.is_uniform and 1 < comm.size <= box.cells[0] // _LEAST_SLAB_LAYERS
+    mesh = distributed_mesh(
+        comm,
+        box.cell_type,
+        box.vertex_numbers(box.corners(my_cells)),
+        box.coordinates(np.stack(my_vertices, axis=-1)),
+        _slab_partitioner(box, my_cells, comm.size) if in_slabs else None,
+    )
+    if any(box.periodic):
+        mesh = _unwrapped(mesh, box)
+    mesh._dolfinx_ch_box = box
+    return mesh
+
+
+def box_of(mesh: Mesh) -> Box | None:
+    """The box that `box_mesh` made this mesh of, unless its nodes have been moved since."""
+    box = getattr(mesh, "_dolfinx_ch_box", None)
+    if box is None:
+        return None
+    expected = box.coordinates(box.corners(owned_cell_numbers(mesh)))
+    moved = (abs(cell_nodes(mesh) - expected) > 1e-12 * box.spacing).any()
+    return None if anywhere(mesh.comm, moved) else box
+
+
+def _slab_partitioner(box: Box, cells: np.ndarray, ranks: int) -> Callable:
+    """Slabs along x, as the tensor solver lays its data out, so that little of it travels."""
+    layers = box.cells[0]
+    owner = np.repeat(np.arange(ranks, dtype=np.int32), np.diff(shares(layers, ranks)))
+    layer = cells // (box.cell_count // layers)
+    mode: Any = "wrap" if box.periodic[0] else "clip"
+    destinations = owner.take(layer[:, None] + [0, -1, 1], mode=mode)
+    wanted = destinations != destinations[:, :1]
+    wanted[:, 0] = True
+    offsets = np.concatenate([[0], wanted.sum(axis=1).cumsum()]).astype(np.int32)
+    return lambda *_: dolfinx.cpp.graph.AdjacencyList_int32(destinations[wanted], offsets)
+
+
+def _unwrapped(mesh: Mesh, box: Box) -> Mesh:
+    """Keep the wrapped topology, and give each cell its own unwrapped corners."""
+    cells = mesh.topology.index_map(box.dim)
+    numbers = np.asarray(mesh.topology.original_cell_index)
+    per_cell = box.brick.shape[1]
+
+    def nodes_of(indices: np.ndarray) -> np.ndarray:
+        return (indices[:, None] * per_cell + np.arange(per_cell)).ravel()
+
+    nodes = compat.ghosted_index_map(
+        mesh.comm,
+        cells.size_local * per_cell,
+        nodes_of(cells.ghosts),
+        np.repeat(cells.owners, per_cell),
+    )
+    x = box.coordinates(box.corners(numbers)).reshape(-1, box.dim)
+    dofmap = np.arange(len(x), dtype=np.int32).reshape(-1, per_cell)
+    unwrapped = compat.with_geometry(mesh, nodes, dofmap, x, nodes_of(numbers))
+    return Mesh(unwrapped, ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element()))

@@ -1,0 +1,77 @@
+"""Reductions, random numbers and error handling that do not depend on the partition."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_ch.errors import InputError
+
+T = TypeVar("T")
+
+
+def total(comm: MPI.Comm, values: np.ndarray) -> float:
+    return comm.allreduce(float(np.sum(values)))
+
+
+def largest(comm: MPI.Comm, values: np.ndarray) -> float:
+    return comm.allreduce(float(np.max(values, initial=-np.inf)), MPI.MAX)
+
+
+def smallest(comm: MPI.Comm, values: np.ndarray) -> float:
+    return comm.allreduce(float(np.min(values, initial=np.inf)), MPI.MIN)
+
+
+def anywhere(comm: MPI.Comm, condition: bool | np.bool_) -> bool:
+    return comm.allreduce(bool(condition), MPI.LOR)
+
+
+def rms(comm: MPI.Comm, values: np.ndarray) -> float:
+    sums = np.array([values @ values, values.size])
+    comm.Allreduce(MPI.IN_PLACE, sums)
+    return math.sqrt(sums[0] / sums[1])
+
+
+def shares(count: int, ranks: int) -> np.ndarray:
+    """Offsets that split `count` items evenly: rank r takes offsets[r] to offsets[r + 1]."""
+    return np.arange(ranks + 1, dtype=np.int64) * count // ranks
+
+
+def scramble(keys: np.ndarray) -> np.ndarray:
+    """The SplitMix64 hash (Steele, Lea and Flood, 2014) of each integer."""
+    bits = (keys.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+def keyed_uniform(keys: np.ndarray, *streams: int) -> np.ndarray:
+    """A uniform number on [0, 1) per key. It is a multiple of 2⁻⁴⁰, so that sums are exact."""
+    bits = scramble(keys)
+    for stream in streams:
+        bits = scramble(bits ^ np.uint64(stream % 2**64))
+    return (bits >> np.uint64(24)) / 2.0**40
+
+
+@contextmanager
+def together(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on all ranks an input or file error met on any. The body must not communicate."""
+    failure = None
+    try:
+        yield
+    except (InputError, OSError) as error:
+        failure = error
+    for other in comm.allgather(failure):
+        if other is not None:
+            raise failure or other
+
+
+def on_root(comm: MPI.Comm, action: Callable[[], T]) -> T:
+    """Run `action` on rank 0, and give every rank its result or its error."""
+    with together(comm):
+        result = action() if comm.rank == 0 else None
+    return comm.bcast(result)

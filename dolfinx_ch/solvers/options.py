@@ -1,0 +1,65 @@
+"""PETSc options that belong to one solver."""
+
+import itertools
+import weakref
+from collections.abc import Mapping
+from typing import Any
+
+from petsc4py import PETSc
+
+from dolfinx_ch.errors import InputError
+
+_SERIAL_NUMBERS = itertools.count()
+
+
+def has_hypre() -> bool:
+    return PETSc.Sys.hasExternalPackage("hypre")
+
+
+class Options:
+    """The user's options over our defaults, under a prefix that is removed after use."""
+
+    def __init__(self, given: Mapping[str, Any] | None) -> None:
+        if not isinstance(given or {}, Mapping):
+            raise InputError(f"petsc = {given!r}: give a table, such as {{'ksp_rtol': 1e-8}}.")
+        self.given = {str(name).lstrip("-"): value for name, value in (given or {}).items()}
+        self._prefix = f"dolfinx_ch_{next(_SERIAL_NUMBERS)}_"
+        self._names: set[str] = set()
+        weakref.finalize(self, _remove, self._prefix, self._names)
+        self._set(self.given)
+
+    def apply(self, target: Any, prefix: str, defaults: Mapping[str, Any]) -> None:
+        """Configure a PETSc object, whose options the user writes with `prefix`."""
+        prefixed = {prefix + name: value for name, value in defaults.items()}
+        self._set({name: value for name, value in prefixed.items() if name not in self.given})
+        target.setOptionsPrefix(self._prefix + prefix)
+        try:
+            target.setFromOptions()
+        except PETSc.Error as error:
+            raise InputError(
+                f"petsc = {self.given}: PETSc refuses this ({str(error).splitlines()[-1]}). "
+                "Check the values against its manual."
+            ) from None
+
+    def inverse(self, mat: PETSc.Mat, prefix: str, defaults: Mapping[str, Any]) -> PETSc.KSP:
+        """One application of a preconditioner to `mat`, unless the user asks for more."""
+        ksp = PETSc.KSP().create(mat.comm)
+        ksp.setOperators(mat)
+        self.apply(ksp, prefix, {"ksp_type": "preonly", **defaults})
+        return ksp
+
+    def unused(self) -> list[str]:
+        database = PETSc.Options(self._prefix)
+        return [name for name in self.given if not database.used(name)]
+
+    def _set(self, options: Mapping[str, Any]) -> None:
+        database = PETSc.Options(self._prefix)
+        for name, value in options.items():
+            database[name] = "" if value is True else value
+        self._names.update(options)
+
+
+def _remove(prefix: str, names: set[str]) -> None:
+    database = PETSc.Options(prefix)
+    for name in names:
+        database.delValue(name)

@@ -1,0 +1,34 @@
+"""Butcher tableaux."""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Tableau:
+    """A stiffly accurate diagonally implicit method whose first stage is explicit.
+
+    The last row of `a` is also the weights. `embedded` gives the solution to compare with.
+    """
+
+    a: tuple[tuple[float, ...], ...]
+    embedded: tuple[float, ...]
+    order: int
+
+    @property
+    def b(self) -> tuple[float, ...]:
+        return self.a[-1]
+
+    @property
+    def c(self) -> tuple[float, ...]:
+        return (*(sum(row) for row in self.a[:-1]), 1.0)
+
+
+_DIAGONAL = 1 - 1 / math.sqrt(2)
+_OUTER = 1 / (2 * math.sqrt(2))
+
+TR_BDF2 = Tableau(
+    a=((0.0,), (_DIAGONAL, _DIAGONAL), (_OUTER, _OUTER, _DIAGONAL)),
+    embedded=((1 - _OUTER) / 3, _OUTER + 1 / 3, _DIAGONAL / 3),
+    order=2,
+)
