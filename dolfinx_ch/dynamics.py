@@ -51,7 +51,8 @@ class Dynamics:
         self._set_time(time)
         mass = known_mass + weight * self._supply()
         stage = Stage(weight, self._with_mass(known, known_mass), guess, tolerance)
-        solution = self.solver.solve(stage)
+        with self.solver.options.blamed():
+            solution = self.solver.solve(stage)
         self.newton_iterations += solution.newton_iterations
         self.linear_iterations += solution.linear_iterations
         if solution.failure:

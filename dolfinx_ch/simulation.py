@@ -20,11 +20,11 @@ from dolfinx_ch.dynamics import Dynamics
 from dolfinx_ch.errors import InputError, finite, one_of, positive, warn
 from dolfinx_ch.evolution import Evolution
 from dolfinx_ch.history import as_columns
-from dolfinx_ch.memory import require_memory
-from dolfinx_ch.meshes.cells import require_supported
+from dolfinx_ch.meshes.box import box_of
+from dolfinx_ch.meshes.cells import global_cell_count, require_supported
 from dolfinx_ch.model import Model
 from dolfinx_ch.sanity import Resolution, WallFlow
-from dolfinx_ch.solvers.choice import SOLVERS, choose_solver, memory_estimate
+from dolfinx_ch.solvers.choice import SOLVERS, Outline, choose_solver
 from dolfinx_ch.solvers.flux import balanced_flux, total_flux
 from dolfinx_ch.solvers.options import Options
 from dolfinx_ch.stepping.controller import SAME_TIME
@@ -86,6 +86,7 @@ class Simulation:
         solver: str = "auto",
         petsc: Mapping[str, Any] | None = None,
     ) -> None:
+        started = clock.perf_counter()
         step = None if step is None else positive("step", step)
         max_step = math.inf if max_step is None else positive("max_step", max_step)
         atol = positive("atol", atol)
@@ -98,14 +99,22 @@ class Simulation:
         require_supported(mesh)
         self.mesh, self.model = mesh, model
         self._scheme_name = one_of("scheme", scheme, SCHEMES)
-        self._scheme = SCHEMES[self._scheme_name](mesh, model, degree)
+        discretisation = SCHEMES[self._scheme_name]
+        outline = Outline(
+            discretisation,
+            discretisation.checked_degree(degree),
+            mesh.topology.cell_name(),
+            global_cell_count(mesh),
+            box_of(mesh),
+            callable(model.mobility),
+            mesh.comm,
+        )
+        self.solver, self._memory = choose_solver(solver, outline)
+        self._scheme = discretisation(mesh, model, outline.degree)
         values = initial_values(self._scheme.space, initial)
         self._scheme.material.survey(values)
         self._resolution, self._wall_flow = Resolution(self._scheme), WallFlow(self._scheme)
 
-        self.solver = choose_solver(solver, self._scheme, None if adaptive else step)
-        self._memory = memory_estimate(self.solver, self._scheme)
-        require_memory(mesh.comm, self._memory, f"solver = {self.solver!r} on this mesh")
         self._options = Options(petsc)
         dynamics = Dynamics(self._scheme, SOLVERS[self.solver].build(self._scheme, self._options))
         _require_finite_forcing(dynamics, values)
@@ -113,9 +122,9 @@ class Simulation:
 
         self.phi = fem.Function(self._scheme.space, name="phi")
         self._mu = fem.Function(self._scheme.space, name="mu")
-        self._stopping = self._landed = False
-        self._options_checked = False
+        self._stopping = self._landed = self._mu_in_use = self._options_checked = False
         self._publish()
+        self._seconds = {"set_up": clock.perf_counter() - started, "stepping": 0.0}
 
     @property
     def time(self) -> float:
@@ -143,8 +152,6 @@ class Simulation:
             self._mu_in_use = True
             self._publish_mu()
         return self._mu
-
-    _mu_in_use = False
 
     def gradient(self) -> fem.Function:
         """σ, the mixed scheme's ∇φ, as a new H(div) function."""
@@ -188,10 +195,12 @@ class Simulation:
             raise InputError(f"until = {until}: give a time after the present, {self.time}.")
         if self._reached(until):
             return
+        started = clock.perf_counter()
         self._adopt_changes()
         self._evolution.advance(until)
-        self._landed = self.time == until
+        self._landed = self._reached(until)
         self._publish()
+        self._seconds["stepping"] += clock.perf_counter() - started
         if not self._options_checked and self._evolution.rows[-1].newton_iterations:
             self._options_checked = True
             if unused := self._options.unused():
@@ -213,17 +222,15 @@ class Simulation:
         """
         until, observers = finite("until", until), list(observers)
         targets = sorted({finite("times", time) for time in times} | {until})
-        self._stopping, self._started = False, clock.perf_counter()
-        self._targets = [time for time in targets if time <= until]
+        self._require_ahead(until)
+        self._stopping = False
         with ExitStack() as stack:
             for observer in observers:
                 if hasattr(observer, "_attach"):
                     stack.enter_context(observer._attach(self, until))
-            if until < self.time and not math.isclose(until, self.time, rel_tol=SAME_TIME):
-                raise InputError(f"until = {until}: the simulation is already at {self.time}.")
             for observer in observers:
                 observer(self)
-            for target in self._targets:
+            for target in targets[: targets.index(until) + 1]:
                 if not self._reached(target):
                     # A run resumed from here then takes the same steps as one that goes on.
                     self._evolution.dynamics.solver.forget()
@@ -240,6 +247,10 @@ class Simulation:
 
     def _stop_agreed(self) -> bool:
         return parallel.anywhere(self.mesh.comm, self._stopping)
+
+    def _require_ahead(self, until: float) -> None:
+        if until < self.time * (1 - SAME_TIME):
+            raise InputError(f"The end time, {until}, is past: the run is at t = {self.time}.")
 
     def _reached(self, time: float) -> bool:
         return time <= self.time * (1 + SAME_TIME)

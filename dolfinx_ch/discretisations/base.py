@@ -46,9 +46,9 @@ class Discretisation(abc.ABC):
     default_degree: ClassVar[int] = 1
     continuous: ClassVar[bool] = False
 
-    def __init__(self, mesh: Mesh, model: Model, degree: int | None) -> None:
+    def __init__(self, mesh: Mesh, model: Model, degree: int) -> None:
         self.mesh, self.comm, self.dim = mesh, mesh.comm, mesh.topology.dim
-        self.degree = self.checked_degree(degree)
+        self.degree = degree
         cell = mesh.topology.cell_name()
         element = ("Lagrange", self.degree) if self.continuous else gauss_element(cell, self.degree)
         self.space = fem.functionspace(mesh, element)

@@ -69,7 +69,7 @@ class Coefficients:
             expression = ufl.as_vector(given) if is_list else ufl.as_ufl(given)
         except InputError:
             raise
-        except (TypeError, ValueError, IndexError) as error:
+        except (TypeError, ValueError, IndexError, ArithmeticError) as error:
             raise InputError(
                 f"{name} is not a UFL expression ({error}). Write it with ufl.sin, "
                 "ufl.conditional and the like, not with NumPy."

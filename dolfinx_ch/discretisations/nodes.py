@@ -54,6 +54,12 @@ def basis_at(space: fem.FunctionSpace, points: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(space.ufl_element().basix_element.tabulate(0, points)[0, :, :, 0])
 
 
+def values_at(function: fem.Function, points: np.ndarray) -> np.ndarray:
+    """A scalar function at reference points: [owned cell, point]."""
+    space = function.function_space
+    return function.x.array[cell_dofs(space)] @ basis_at(space, points).T
+
+
 class Sampler:
     """Evaluates a UFL expression at the same reference points of many cells."""
 

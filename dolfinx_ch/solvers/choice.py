@@ -2,14 +2,45 @@
 
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
+import basix
+
 from dolfinx_ch.discretisations import Discretisation, MixedDG
+from dolfinx_ch.discretisations.elements import gauss_element
 from dolfinx_ch.errors import InputError, one_of
-from dolfinx_ch.meshes.box import box_of
+from dolfinx_ch.memory import require_memory
+from dolfinx_ch.meshes.grid import Box
 from dolfinx_ch.solvers.nested import Direct, SchurAMG
 from dolfinx_ch.solvers.newton import StageSolver
 from dolfinx_ch.solvers.options import has_hypre
 from dolfinx_ch.solvers.presb import AIR, PresbAMG, PresbLU
 from dolfinx_ch.solvers.tensor import Tensor
+
+
+@dataclass(frozen=True)
+class Outline:
+    """What is known of a problem before anything large is built."""
+
+    scheme: type[Discretisation]
+    degree: int
+    cell_type: str
+    cells: int
+    box: Box | None
+    mobility_varies: bool
+    comm: MPI.Comm
+
+    @property
+    def dim(self) -> int:
+        return len(basix.topology(basix.CellType[self.cell_type])) - 1
+
+    @property
+    def nodes_per_cell(self) -> int:
+        return gauss_element(self.cell_type, self.degree).dim
+
+    @property
+    def unknowns(self) -> int:
+        return self.cells * self.nodes_per_cell
 
 
 @dataclass(frozen=True)
@@ -33,52 +64,49 @@ SOLVERS = {
 # Unknowns of φ up to which sparse factors beat multigrid, by dimension.
 _FACTOR_LIMIT = {1: float("inf"), 2: 100_000, 3: 5_000}
 _FACTOR_RANKS = 4
+_BYTES_PER_RANK = 2e8
 
 
 def available_solvers() -> list[str]:
     return [name for name, kind in SOLVERS.items() if has_hypre() or not kind.needs_hypre]
 
 
-def choose_solver(name: str, scheme: Discretisation, fixed_step: float | None) -> str:
-    """The solver that `auto` stands for, or `name` once it is known to fit."""
+def choose_solver(name: str, outline: Outline) -> tuple[str, float]:
+    """The solver that `name` stands for, and its bytes of memory to within a factor of two."""
     name = one_of("solver", name, ["auto", *SOLVERS])
     if name == "auto":
-        return _fastest(scheme, fixed_step)
-    if obstacle := _obstacle(name, scheme):
+        name = _fastest(outline)
+    elif obstacle := _obstacle(name, outline):
         raise InputError(f"solver = {name!r} {obstacle}. Use solver = 'auto'.")
-    return name
-
-
-def memory_estimate(name: str, scheme: Discretisation) -> float:
-    """Bytes over all ranks, to within a factor of about two."""
-    per_unknown = SOLVERS[name].memory[scheme.dim == 3]
+    per_unknown = SOLVERS[name].memory[outline.dim == 3]
     if name != "tensor":
-        per_unknown *= scheme.basis.shape[1] / 2**scheme.dim
-    return per_unknown * scheme.size + 2e8 * scheme.comm.size
+        per_unknown *= outline.nodes_per_cell / 2**outline.dim
+    memory = per_unknown * outline.unknowns + _BYTES_PER_RANK * outline.comm.size
+    require_memory(outline.comm, memory, f"A mesh of {outline.cells:,} cells with solver {name!r}")
+    return name, memory
 
 
-def _obstacle(name: str, scheme: Discretisation) -> str | None:
-    kind = SOLVERS[name]
+def _obstacle(name: str, outline: Outline) -> str | None:
+    kind, box = SOLVERS[name], outline.box
     if kind.needs_hypre and not has_hypre():
         return "needs hypre, which this PETSc lacks (the Docker image and conda-forge have it)"
-    if kind.needs_fluxes and not isinstance(scheme, MixedDG):
+    if kind.needs_fluxes and outline.scheme is not MixedDG:
         return "is for the mixed-dg scheme"
     if name != "tensor":
         return None
-    box = box_of(scheme.mesh)
     if box is None or not box.is_uniform or box.dim == 1:
         return "needs an unperturbed box_mesh of quadrilaterals or hexahedra"
-    if scheme.coefficients.mobility_varies:
+    if outline.mobility_varies:
         return "needs a constant mobility"
-    if scheme.comm.size > min(box.cells[:2]):
+    if outline.comm.size > min(box.cells[:2]):
         return "needs at least as many cells along x and y as there are ranks"
     return None
 
 
-def _fastest(scheme: Discretisation, fixed_step: float | None) -> str:
-    small = scheme.size <= _FACTOR_LIMIT[scheme.dim] and scheme.comm.size <= _FACTOR_RANKS
-    if not isinstance(scheme, MixedDG):
+def _fastest(outline: Outline) -> str:
+    small = outline.unknowns <= _FACTOR_LIMIT[outline.dim] and outline.comm.size <= _FACTOR_RANKS
+    if outline.scheme is not MixedDG:
         return "schur-amg" if has_hypre() and not small else "direct"
-    if not _obstacle("tensor", scheme):
+    if not _obstacle("tensor", outline):
         return "tensor"
     return "presb-lu" if small else "presb-amg"

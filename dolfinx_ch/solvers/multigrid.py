@@ -7,7 +7,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from dolfinx_ch.discretisations import MixedDG, nodes
-from dolfinx_ch.discretisations.assembly import Matrix, multiply, solve
+from dolfinx_ch.discretisations.assembly import Matrix, solve
 from dolfinx_ch.discretisations.operators import interior_penalty
 from dolfinx_ch.solvers.helmholtz import Helmholtz, HelmholtzProblem
 from dolfinx_ch.solvers.options import Options, has_hypre

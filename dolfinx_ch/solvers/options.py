@@ -2,7 +2,8 @@
 
 import itertools
 import weakref
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 from petsc4py import PETSc
@@ -33,12 +34,20 @@ class Options:
         prefixed = {prefix + name: value for name, value in defaults.items()}
         self._set({name: value for name, value in prefixed.items() if name not in self.given})
         target.setOptionsPrefix(self._prefix + prefix)
+        target.setFromOptions()
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Report a PETSc error as the fault of the user's options, if there are any."""
         try:
-            target.setFromOptions()
+            yield
         except PETSc.Error as error:
+            if not self.given:
+                raise
+            cause = " ".join(str(error.__cause__ or error).splitlines()[-1].split()[1:])
             raise InputError(
-                f"petsc = {self.given}: PETSc refuses this ({str(error).splitlines()[-1]}). "
-                "Check the values against its manual."
+                f"petsc = {self.given}: PETSc refuses this ({cause}). "
+                "docs/solvers.md lists the options of each solver."
             ) from None
 
     def inverse(self, mat: PETSc.Mat, prefix: str, defaults: Mapping[str, Any]) -> PETSc.KSP:
@@ -49,8 +58,7 @@ class Options:
         return ksp
 
     def unused(self) -> list[str]:
-        database = PETSc.Options(self._prefix)
-        return [name for name in self.given if not database.used(name)]
+        return [name for name in self.given if not PETSc.Options().used(self._prefix + name)]
 
     def _set(self, options: Mapping[str, Any]) -> None:
         database = PETSc.Options(self._prefix)

@@ -1,0 +1,3 @@
+from dolfinx_ch.cli import main
+
+raise SystemExit(main())

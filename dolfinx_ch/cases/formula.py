@@ -1,0 +1,187 @@
+"""Formulas in case files. They are parsed into a tree of known operations, and never executed."""
+
+import ast
+import math
+import operator
+import re
+import warnings
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dolfinx_ch.cases.operations import FUNCTIONS, OPERATORS, Operation
+from dolfinx_ch.errors import InputError, suggestion
+
+MAX_LENGTH = 10_000
+MAX_DEPTH = 100
+RESERVED = {*FUNCTIONS, "random", "pi", "phi", "x", "y", "z", "t", "and", "or", "not"}
+
+_FOREIGN = re.compile(r"[^A-Za-z0-9_+\-*/^().,<>=!\s]")
+_WORD = re.compile(r"(?<![\w.])[A-Za-z_]\w*")
+_DRAW = Operation(operator.call, operator.call, 1)
+_MARK = "_"  # in front of each name, so that `lambda` and the like can be parameters
+
+
+@dataclass(frozen=True)
+class _Call:
+    operation: Operation
+    arguments: tuple["_Node", ...]
+
+
+# A number, a variable's name, or an operation.
+_Node = float | str | _Call
+
+
+class Formula:
+    """A checked formula in `variables`, among which "random" allows ``random()``."""
+
+    def __init__(
+        self,
+        key: str,
+        text: str | float,
+        variables: Collection[str],
+        parameters: Mapping[str, float],
+    ) -> None:
+        self._key, self._text = key, str(text)
+        self._variables, self._numbers = variables, {"pi": math.pi, **parameters}
+        self._root = self._convert(self._parse(), 0)
+
+    @property
+    def constant(self) -> float | None:
+        return self._root if isinstance(self._root, float) else None
+
+    def with_numpy(self, values: Mapping[str, Any]) -> Any:
+        with np.errstate(all="ignore"):
+            return _evaluate(self._root, values, lambda operation: operation.numpy)
+
+    def with_ufl(self, values: Mapping[str, Any]) -> Any:
+        try:
+            return _evaluate(self._root, values, lambda operation: operation.ufl)
+        except (ArithmeticError, ValueError) as error:
+            raise self._error(
+                f"it has no value ({error}). Check its divisions and roots."
+            ) from None
+
+    def _error(self, problem: str) -> InputError:
+        shown = self._text if len(self._text) <= 80 else self._text[:77] + "..."
+        return InputError(f"{self._key} = {shown!r}: {problem}")
+
+    def _parse(self) -> ast.expr:
+        if len(self._text) > MAX_LENGTH:
+            raise self._error(
+                f"it is longer than the limit of {MAX_LENGTH} characters. Shorten it."
+            )
+        text = " ".join(self._text.replace("−", "-").split())
+        if foreign := _FOREIGN.search(text):
+            raise self._error(
+                f"the character {foreign[0]!r} has no meaning in a formula. Remove it."
+            )
+        text = _WORD.sub(lambda m: m[0] if m[0] in ("and", "or", "not") else _MARK + m[0], text)
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return ast.parse(text.replace("^", "**"), mode="eval").body
+        except (RecursionError, MemoryError):
+            raise self._too_deep() from None
+        except (SyntaxError, ValueError) as error:
+            if "nested" in str(error):
+                raise self._too_deep() from None
+            raise self._malformed() from None
+
+    def _too_deep(self) -> InputError:
+        return self._error(f"it nests more than the limit of {MAX_DEPTH} operations. Simplify it.")
+
+    def _malformed(self) -> InputError:
+        if re.search(r"\d,\d", self._text):
+            return self._error("it is not a formula. If that is a decimal comma, write a point.")
+        return self._error(
+            "it is not a formula. Check its brackets, and write each product with *."
+        )
+
+    def _convert(self, node: ast.expr, depth: int) -> _Node:
+        if depth > MAX_DEPTH:
+            raise self._too_deep()
+
+        def convert(*children: ast.expr) -> list[_Node]:
+            return [self._convert(child, depth + 1) for child in children]
+
+        def operate(symbol: ast.AST, *operands: _Node) -> _Node:
+            if type(symbol) not in OPERATORS:
+                raise self._malformed()
+            return self._fold(OPERATORS[type(symbol)], *operands)
+
+        match node:
+            case ast.Constant(value=int() | float() as value):
+                return self._finite(float(value) if abs(value) < 1e308 else math.inf)
+            case ast.Name(id=name):
+                name = self._known(name, [*self._numbers, *(set(self._variables) - {"random"})])
+                return float(self._numbers[name]) if name in self._numbers else name
+            case ast.UnaryOp(op=symbol, operand=operand):
+                return operate(symbol, *convert(operand))
+            case ast.BinOp(op=symbol, left=left, right=right):
+                return operate(symbol, *convert(left, right))
+            case ast.BoolOp(op=symbol, values=values):
+                return self._chain(OPERATORS[type(symbol)], convert(*values))
+            case ast.Compare(left=left, ops=symbols, comparators=others):
+                sides = convert(left, *others)
+                links = [operate(op, *sides[i : i + 2]) for i, op in enumerate(symbols)]
+                return self._chain(OPERATORS[ast.And], links)
+            case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
+                return self._call(name, convert(*arguments))
+        raise self._malformed()
+
+    def _call(self, name: str, arguments: list[_Node]) -> _Node:
+        name = self._known(name, [*FUNCTIONS, *({"random"} & set(self._variables))])
+        if name in ("min", "max") and len(arguments) >= 2:
+            return self._chain(FUNCTIONS[name], arguments)
+        wanted = 0 if name == "random" else FUNCTIONS[name].arity
+        if len(arguments) != wanted:
+            comma = " Write decimals with a point." if re.search(r"\d,\d", self._text) else ""
+            raise self._error(f"{name} takes {wanted} arguments, not {len(arguments)}.{comma}")
+        return (
+            _Call(_DRAW, (name,)) if name == "random" else self._fold(FUNCTIONS[name], *arguments)
+        )
+
+    def _known(self, marked: str, valid: list[str]) -> str:
+        name = marked.removeprefix(_MARK)
+        if name in valid:
+            return name
+        # X is x, but a T is more likely a forgotten temperature than the time.
+        if name.lower() in RESERVED.intersection(valid) and name != "T":
+            return name.lower()
+        raise self._error(f"the name {name!r} is unknown here. {suggestion(name, sorted(valid))}")
+
+    def _chain(self, operation: Operation, operands: list[_Node]) -> _Node:
+        """Pairwise, so that a long list makes a shallow tree."""
+        if len(operands) == 1:
+            return operands[0]
+        half = len(operands) // 2
+        halves = (self._chain(operation, part) for part in (operands[:half], operands[half:]))
+        return self._fold(operation, *halves)
+
+    def _fold(self, operation: Operation, *arguments: _Node) -> _Node:
+        if not all(isinstance(argument, float) for argument in arguments):
+            return _Call(operation, arguments)
+        with np.errstate(all="ignore"):
+            return self._finite(float(operation.numpy(*arguments)))
+
+    def _finite(self, value: float) -> float:
+        if not math.isfinite(value):
+            raise self._error("a constant part of it overflows or has no value. Check its numbers.")
+        return value
+
+
+def _evaluate(root: _Node, values: Mapping[str, Any], pick: Callable[[Operation], Callable]) -> Any:
+    done: dict[int, Any] = {}  # `a < b < c` holds b twice, which nesting would make exponential
+
+    def value(node: _Node) -> Any:
+        if isinstance(node, float):
+            return node
+        if isinstance(node, str):
+            return values[node]
+        if id(node) not in done:
+            done[id(node)] = pick(node.operation)(*map(value, node.arguments))
+        return done[id(node)]
+
+    return value(root)
