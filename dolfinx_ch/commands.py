@@ -44,7 +44,7 @@ def check(comm: MPI.Comm, path: Path, settings: list[str]) -> None:
         "unknowns": f"{simulation._scheme.size:,} for phi",
         "cells per interface width": resolution if width < math.inf else "no interface at first",
         "solver": simulation.solver,
-        "memory": f"about {simulation._memory / 1e9:.2g} GB",
+        "memory": f"about {simulation._plan.memory / 1e9:.2g} GB",
         "initial free energy": f"{simulation.free_energy:.8g}",
         "initial mass": f"{simulation.mass:.8g}",
     }

@@ -5,14 +5,25 @@ import numpy as np
 from dolfinx_ch import parallel
 from dolfinx_ch.discretisations import Discretisation
 from dolfinx_ch.discretisations.base import Energy
+from dolfinx_ch.solvers.choice import SOLVERS, Plan
 from dolfinx_ch.solvers.newton import Stage, StageSolver
+from dolfinx_ch.solvers.options import Options
 from dolfinx_ch.stepping.stepper import Forcing, StageFailure, State
 
 
 class Dynamics:
-    def __init__(self, scheme: Discretisation, solver: StageSolver) -> None:
-        self.scheme, self.solver = scheme, solver
+    def __init__(self, scheme: Discretisation, plan: Plan, options: Options) -> None:
+        self.scheme, self._plan, self._options = scheme, plan, options
+        self._solvers: dict[str, StageSolver] = {}
+        self.solver_name = plan.name
         self.newton_iterations = self.linear_iterations = 0
+
+    @property
+    def solver(self) -> StageSolver:
+        if self.solver_name not in self._solvers:
+            build = SOLVERS[self.solver_name].build
+            self._solvers[self.solver_name] = build(self.scheme, self._options)
+        return self._solvers[self.solver_name]
 
     def rms(self, values: np.ndarray) -> float:
         return parallel.rms(self.scheme.comm, values)
@@ -51,7 +62,8 @@ class Dynamics:
         self._set_time(time)
         mass = known_mass + weight * self._supply()
         stage = Stage(weight, self._with_mass(known, known_mass), guess, tolerance)
-        with self.solver.options.blamed():
+        self._follow_flow(weight)
+        with self._options.blamed():
             solution = self.solver.solve(stage)
         self.newton_iterations += solution.newton_iterations
         self.linear_iterations += solution.linear_iterations
@@ -59,6 +71,14 @@ class Dynamics:
             raise StageFailure(solution.failure)
         # The exact stage has this mass, so the shift only takes away from the solver's error.
         return self._with_mass(solution.values, mass)
+
+    def _follow_flow(self, weight: float) -> None:
+        plan = self._plan
+        if plan.flow_solver:
+            name = plan.flow_solver if self.scheme.courant(weight) > plan.flow_from else plan.name
+            if name != self.solver_name:
+                self.solver_name = name
+                self.solver.forget()
 
     def _set_time(self, time: float) -> None:
         if time != self.scheme.coefficients.time.value:

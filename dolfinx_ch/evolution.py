@@ -16,6 +16,7 @@ from dolfinx_ch.stepping.tableau import TR_BDF2
 _MOST_REJECTIONS = 60
 _LEAST_RELATIVE_STEP = 1e-14
 _FIRST_STEP_SHARE = 0.1
+_HARMLESS_SHARE = 0.03
 
 
 class Evolution:
@@ -89,7 +90,7 @@ class Evolution:
         self.rows.append(self._row(self.rows[-1].step + 1, step, counts, budget))
 
     def _attempt(self, end: float) -> tuple[Candidate, Energy]:
-        candidate = self._stepper.attempt(self.state, end)
+        candidate = self._stepper.attempt(self.state, end, self._harmless_error(end))
         energy = self.dynamics.energy(candidate.state.phi)
         if not math.isfinite(energy.value + energy.round_off + candidate.error):
             raise StageFailure("the solution or its energy is not finite")
@@ -104,6 +105,14 @@ class Evolution:
             elif candidate.error <= 1:
                 raise StageFailure("the free energy rises")
         return candidate, energy
+
+    def _harmless_error(self, end: float) -> float:
+        """An error in φ whose energy is small beside what the step dissipates."""
+        scheme, state, energy = self._scheme, self.state, self.energy
+        dissipation = -parallel.total(scheme.comm, energy.gradient * state.diffusion)
+        drop = max(dissipation * (end - state.time), energy.round_off)
+        stiffness = max(energy.greatest_curvature, 0) + scheme.kappa / scheme.cell_size**2
+        return _HARMLESS_SHARE * math.sqrt(drop / (stiffness * scheme.volume)) or math.inf
 
     def _is_forced(self, candidate: Candidate) -> bool:
         forced = np.any(candidate.by_source) or np.any(candidate.by_flow)

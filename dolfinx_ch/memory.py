@@ -7,7 +7,6 @@ from mpi4py import MPI
 import psutil
 
 from dolfinx_ch.errors import InputError
-from dolfinx_ch.parallel import together
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -20,14 +19,18 @@ def _node_memory() -> int:
     return min(limits)
 
 
-def require_memory(comm: MPI.Comm, needed: float, what: str) -> None:
-    """Raise if `needed` bytes, shared evenly by the ranks, overflow any node."""
+def usable_memory(comm: MPI.Comm) -> float:
+    """The most bytes that the ranks can share evenly without overflowing a node."""
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    available = _node_memory() * comm.size / node.size  # type: ignore[union-attr]
-    node.Free()  # type: ignore[union-attr]
-    with together(comm):
-        if needed > available:
-            raise InputError(
-                f"{what} needs about {needed / 1e9:.3g} GB of memory, and there are "
-                f"{available / 1e9:.3g} GB. Use fewer cells, or more nodes."
-            )
+    per_rank = _node_memory() / node.size
+    node.Free()
+    return comm.allreduce(per_rank, MPI.MIN) * comm.size
+
+
+def require_memory(comm: MPI.Comm, needed: float, what: str) -> None:
+    available = usable_memory(comm)
+    if needed > available:
+        raise InputError(
+            f"{what} needs about {needed / 1e9:.3g} GB of memory, and there are "
+            f"{available / 1e9:.3g} GB. Use fewer cells, or more nodes."
+        )

@@ -16,7 +16,7 @@ class Model:
         epsilon: ε, with κ = ε².
         potential: F, a function of φ written in UFL. Default: (1 − φ²)²/4.
         mobility: d, a number or a function of φ written in UFL.
-        mobility_floor: The least value of a varying mobility. Default: 1e-6 of its largest
+        mobility_floor: The least value of a varying mobility. Default: 1e-4 of its largest
             value over the range of the initial field.
         velocity: u, as numbers, a UFL expression, a `Function`, or a UFL function of (x, t).
         source: S, in any of the forms of `velocity`.

@@ -8,6 +8,7 @@ from dolfinx import fem
 
 from dolfinx_ch import parallel
 from dolfinx_ch.discretisations import Discretisation
+from dolfinx_ch.discretisations.assembly import compiled
 from dolfinx_ch.errors import InputError, warn
 from dolfinx_ch.meshes.cells import cell_nodes
 
@@ -63,8 +64,8 @@ class WallFlow:
         self._scheme, self._form = scheme, None
         if (velocity := scheme.coefficients.velocity) is not None:
             normal_speed = abs(ufl.dot(velocity, ufl.FacetNormal(scheme.mesh)))
-            self._area = self._integral(fem.form(1.0 * scheme.ds))
-            self._form = fem.form(normal_speed * scheme.ds) if self._area else None
+            self._area = self._integral(compiled(1.0 * scheme.ds))
+            self._form = compiled(normal_speed * scheme.ds) if self._area else None
 
     def check(self) -> None:
         if self._form is None:

@@ -24,7 +24,7 @@ from dolfinx_ch.meshes.box import box_of
 from dolfinx_ch.meshes.cells import global_cell_count, require_supported
 from dolfinx_ch.model import Model
 from dolfinx_ch.sanity import Resolution, WallFlow
-from dolfinx_ch.solvers.choice import SOLVERS, Outline, choose_solver
+from dolfinx_ch.solvers.choice import Outline, plan_solver
 from dolfinx_ch.solvers.flux import balanced_flux, total_flux
 from dolfinx_ch.solvers.options import Options
 from dolfinx_ch.stepping.controller import SAME_TIME
@@ -67,7 +67,6 @@ class Simulation:
 
     Attributes:
         phi: The phase field. Each step updates it in place, and starts from any change made to it.
-        solver: The name of the solver in use.
     """
 
     def __init__(
@@ -109,14 +108,14 @@ class Simulation:
             callable(model.mobility),
             mesh.comm,
         )
-        self.solver, self._memory = choose_solver(solver, outline)
+        self._plan = plan_solver(solver, outline)
         self._scheme = discretisation(mesh, model, outline.degree)
         values = initial_values(self._scheme.space, initial)
         self._scheme.material.survey(values)
         self._resolution, self._wall_flow = Resolution(self._scheme), WallFlow(self._scheme)
 
         self._options = Options(petsc)
-        dynamics = Dynamics(self._scheme, SOLVERS[self.solver].build(self._scheme, self._options))
+        dynamics = Dynamics(self._scheme, self._plan, self._options)
         _require_finite_forcing(dynamics, values)
         self._evolution = Evolution(dynamics, values, step, adaptive, max_step, atol, rtol)
 
@@ -125,6 +124,11 @@ class Simulation:
         self._stopping = self._landed = self._mu_in_use = self._options_checked = False
         self._publish()
         self._seconds = {"set_up": clock.perf_counter() - started, "stepping": 0.0}
+
+    @property
+    def solver(self) -> str:
+        """The name of the solver in use."""
+        return self._evolution.dynamics.solver_name
 
     @property
     def time(self) -> float:

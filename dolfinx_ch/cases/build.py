@@ -21,7 +21,7 @@ from dolfinx_ch.meshes.grid import AXES, Box, checked_box
 from dolfinx_ch.model import Model
 from dolfinx_ch.potentials import double_well, flory_huggins
 from dolfinx_ch.simulation import Simulation
-from dolfinx_ch.solvers.choice import Outline, choose_solver
+from dolfinx_ch.solvers.choice import Outline, plan_solver
 
 _POTENTIALS: dict[str, Callable] = {"double-well": double_well, "flory-huggins": flory_huggins}
 
@@ -74,7 +74,7 @@ def _box_mesh(case: Case, box: Box, model: Model, comm: MPI.Comm) -> Mesh:
     scheme = SCHEMES[one_of("method.scheme", case.method.scheme, SCHEMES)]
     degree, varies = scheme.checked_degree(case.method.degree), callable(model.mobility)
     outline = Outline(scheme, degree, box.cell_type, box.cell_count, box, varies, comm)
-    choose_solver(case.method.solver, outline)  # refuses what cannot fit, before it is built
+    plan_solver(case.method.solver, outline)  # refuses what cannot fit, before it is built
     return box_mesh(**case.mesh.model_dump(exclude_none=True, exclude={"file"}), comm=comm)
 
 

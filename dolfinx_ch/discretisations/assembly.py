@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse
 import ufl
 from dolfinx import fem, la
 from dolfinx.fem import petsc
@@ -15,6 +16,12 @@ from dolfinx_ch.discretisations.coefficients import inputs
 from dolfinx_ch.discretisations.nodes import owned
 
 _ROUND_OFF = 1e-12
+_ROWS_PER_PASS = 16384  # bounds the temporary arrays
+
+
+def compiled(form: ufl.Form) -> fem.Form:
+    """Without the compiler's warnings about generated code, which users can do nothing about."""
+    return fem.form(form, jit_options={"cffi_extra_compile_args": ["-O2", "-g0", "-w"]})
 
 
 @dataclass(frozen=True)
@@ -37,7 +44,7 @@ class Matrix:
 
     @functools.cached_property
     def _form(self) -> fem.Form:
-        return fem.form(self._ufl)
+        return compiled(self._ufl)
 
     def expire(self) -> None:
         self._expired = self.varies
@@ -70,7 +77,7 @@ class Vector:
 
     @functools.cached_property
     def _form(self) -> fem.Form:
-        return fem.form(self._ufl)
+        return compiled(self._ufl)
 
     def expire(self) -> None:
         if self.varies:
@@ -157,27 +164,52 @@ def solve_mass(mat: PETSc.Mat, load: np.ndarray) -> np.ndarray:
     return solution
 
 
+def block_inverse(mat: PETSc.Mat, size: int) -> PETSc.Mat:
+    """The inverse of the diagonal blocks of `mat`, which have `size` rows each."""
+    (first, last), (starts, columns, data) = mat.getOwnershipRange(), mat.getValuesCSR()
+    count, index = last - first, PETSc.IntType
+    if len(data) == count:
+        inverse = scipy.sparse.csr_array((1 / data, columns - first, starts), (count, count))
+    else:
+        rows, columns = np.repeat(np.arange(count), np.diff(starts)), columns - first
+        inside = rows // size == columns // size
+        blocks = np.zeros((count, size))
+        blocks[rows[inside], columns[inside] % size] = data[inside]
+        blocks, cells = np.linalg.inv(blocks.reshape(-1, size, size)), np.arange(count // size + 1)
+        inverse = scipy.sparse.bsr_array((blocks, cells[:-1], cells), (count, count)).tocsr()
+    csr = (inverse.indptr.astype(index), inverse.indices.astype(index) + first, inverse.data)
+    return PETSc.Mat().createAIJ(mat.getSizes(), csr=csr, comm=mat.comm)
+
+
+def thinned(mat: PETSc.Mat, share: float) -> PETSc.Mat:
+    """A copy without the entries below `share` of the largest in their row."""
+    csr = _large_entries(*mat.getValuesCSR(), share)
+    return PETSc.Mat().createAIJ(mat.getSizes(), csr=csr, comm=mat.comm)
+
+
 def _assemble_without_zeros(form: fem.Form, conditions: list, diagonal: float) -> PETSc.Mat:
     """Orthogonal bases make most entries zero, above all on undistorted cells."""
     full = fem.assemble_matrix(form, conditions, diagonal)
     full.scatter_reverse()
-    row_map, column_map = full.index_map(0), full.index_map(1)
-    starts = full.indptr[: row_map.size_local + 1]
-    data, columns = full.data[: starts[-1]], full.indices[: starts[-1]]
-    keep = np.empty(len(data), dtype=bool)
-    kept = np.zeros(len(starts), dtype=PETSc.IntType)
-    for first in range(0, row_map.size_local, chunk := 16384):  # bounds the temporaries
-        bounds = starts[first : first + chunk + 1]
+    rows, columns = full.index_map(0), full.index_map(1)
+    to_global = np.concatenate([np.arange(*columns.local_range), columns.ghosts])
+    sizes = [(side.size_local, side.size_global) for side in (rows, columns)]
+    owned_rows = full.indptr[: rows.size_local + 1]
+    starts, indices, data = _large_entries(owned_rows, full.indices, full.data, _ROUND_OFF)
+    del full, owned_rows
+    indices = to_global.astype(PETSc.IntType)[indices]
+    return PETSc.Mat().createAIJ(sizes, csr=(starts, indices, data), comm=form.mesh.comm)
+
+
+def _large_entries(
+    starts: np.ndarray, indices: np.ndarray, data: np.ndarray, share: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    keep = np.zeros(len(data), dtype=bool)
+    counts = np.zeros(len(starts), dtype=PETSc.IntType)
+    for first in range(0, len(starts) - 1, _ROWS_PER_PASS):
+        bounds = starts[first : first + _ROWS_PER_PASS + 1]
         size, offsets = abs(data[bounds[0] : bounds[-1]]), bounds[:-1] - bounds[0]
-        large = size > _ROUND_OFF * np.repeat(np.maximum.reduceat(size, offsets), np.diff(bounds))
+        large = size > share * np.repeat(np.maximum.reduceat(size, offsets), np.diff(bounds))
         keep[bounds[0] : bounds[-1]] = large
-        kept[first + 1 : first + len(bounds)] = np.add.reduceat(large, offsets)
-    to_global = np.concatenate([np.arange(*column_map.local_range), column_map.ghosts])
-    csr = (
-        kept.cumsum(dtype=PETSc.IntType),
-        to_global.astype(PETSc.IntType)[columns[keep]],
-        data[keep],
-    )
-    sizes = [(side.size_local, side.size_global) for side in (row_map, column_map)]
-    del full, data, columns, starts, keep
-    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=form.mesh.comm)
+        counts[first + 1 : first + len(bounds)] = np.add.reduceat(large, offsets)
+    return counts.cumsum(dtype=PETSc.IntType), indices[keep], data[keep]

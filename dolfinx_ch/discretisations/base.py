@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-import scipy.sparse
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
@@ -33,6 +32,7 @@ class Energy:
     round_off: float
     gradient: np.ndarray
     least_curvature: float
+    greatest_curvature: float
 
 
 class Discretisation(abc.ABC):
@@ -70,6 +70,7 @@ class Discretisation(abc.ABC):
         self.mass_matrix = Matrix(self.trial * self.test * self.dx)
         self.transport: Matrix | None = None
         self.source: Vector | None = None
+        self._top_speed: float | None = None
         if coefficients.velocity is not None:
             self.transport = Matrix(
                 self.transport_form(coefficients.velocity, self.trial, self.test)
@@ -120,9 +121,17 @@ class Discretisation(abc.ABC):
         for item in (self.transport, self.source):
             if item:
                 item.expire()
+        if self.transport and self.transport.varies:
+            self._top_speed = None
 
     def top_speed(self) -> float:
-        return parallel.largest(self.comm, self._speed()) if self.transport else 0.0
+        if self._top_speed is None:
+            self._top_speed = parallel.largest(self.comm, self._speed()) if self.transport else 0.0
+        return self._top_speed
+
+    def courant(self, duration: float) -> float:
+        """The most cells that the flow crosses in `duration`."""
+        return duration * self.top_speed() / self.cell_size
 
     @functools.cached_property
     def _speed(self) -> nodes.Sampler:
@@ -147,19 +156,7 @@ class Discretisation(abc.ABC):
     @functools.cached_property
     def inverse_mass(self) -> PETSc.Mat:
         """M⁻¹ of a discontinuous space, cell by cell."""
-        mat = self.mass_matrix.mat
-        (first, last), per_cell = mat.getOwnershipRange(), self.basis.shape[1]
-        starts, columns, data = mat.getValuesCSR()
-        inverse = scipy.sparse.csr_array((data, columns - first, starts), (last - first,) * 2)
-        if inverse.nnz == last - first:
-            inverse.data = 1 / inverse.data
-        else:
-            blocks = inverse.tobsr((per_cell, per_cell))
-            blocks.data = np.linalg.inv(blocks.data)
-            inverse = blocks.tocsr()
-        index = PETSc.IntType
-        csr = (inverse.indptr.astype(index), inverse.indices.astype(index) + first, inverse.data)
-        return PETSc.Mat().createAIJ(mat.getSizes(), csr=csr, comm=self.comm)
+        return assembly.block_inverse(self.mass_matrix.mat, self.basis.shape[1])
 
     def energy(self, values: np.ndarray, laplacian: Callable[[np.ndarray], np.ndarray]) -> Energy:
         """∫ F + κ/2 |∇φ|², for which solvers may have a faster `laplacian` than ours."""
@@ -178,4 +175,5 @@ class Discretisation(abc.ABC):
             round_off=4 * np.finfo(float).eps * self.comm.allreduce(float(magnitudes)),
             gradient=self.load(slope) + gradient_load,
             least_curvature=parallel.smallest(self.comm, curvature),
+            greatest_curvature=parallel.largest(self.comm, curvature),
         )

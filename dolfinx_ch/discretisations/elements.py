@@ -32,12 +32,13 @@ def flux_element(cell: str, degree: int) -> Any:
     bubbles = element.tabulate(0, points)[0][:, element.entity_dofs[-1][0]]
     values, vectors = np.linalg.eigh(np.einsum("q,qia,qja->ij", weights, bubbles, bubbles))
     moments = np.einsum("ij,q,qja->iaq", vectors / np.sqrt(values) @ vectors.T, weights, bubbles)
+    dim = points.shape[1]
     return basix.ufl.custom_element(
         element.cell_type,
         list(element.value_shape),
         element.wcoeffs,
-        [*element.x[: points.shape[1]], [points]],
-        [*element.M[: points.shape[1]], [np.ascontiguousarray(moments[..., None])]],
+        [*element.x[:dim], [points], *element.x[dim + 1 :]],
+        [*element.M[:dim], [np.ascontiguousarray(moments[..., None])], *element.M[dim + 1 :]],
         0,
         element.map_type,
         element.sobolev_space,

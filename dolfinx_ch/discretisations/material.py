@@ -10,7 +10,8 @@ from dolfinx_ch.discretisations.coefficients import Coefficients
 from dolfinx_ch.errors import InputError
 from dolfinx_ch.meshes.cells import owned_cell_numbers
 
-_RELATIVE_FLOOR = 1e-6
+# Smaller floors barely change a result, and Newton's method stalls on their kink.
+_RELATIVE_FLOOR = 1e-4
 _SCAN_POINTS = 33
 
 

@@ -1,5 +1,6 @@
 """Which solvers can take a problem, and which one `auto` picks."""
 
+import math
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -9,7 +10,7 @@ import basix
 from dolfinx_ch.discretisations import Discretisation, MixedDG
 from dolfinx_ch.discretisations.elements import gauss_element
 from dolfinx_ch.errors import InputError, one_of
-from dolfinx_ch.memory import require_memory
+from dolfinx_ch.memory import require_memory, usable_memory
 from dolfinx_ch.meshes.grid import Box
 from dolfinx_ch.solvers.nested import Direct, SchurAMG
 from dolfinx_ch.solvers.newton import StageSolver
@@ -62,8 +63,15 @@ SOLVERS = {
 }
 
 # Unknowns of φ up to which sparse factors beat multigrid, by dimension.
-_FACTOR_LIMIT = {1: float("inf"), 2: 100_000, 3: 5_000}
+_FACTOR_LIMIT = {1: math.inf, 2: 100_000, 3: 5_000}
 _FACTOR_RANKS = 4
+# The Courant number of a stage from which the second solver beats the first.
+_FLOW_SWITCH = {
+    ("tensor", "air"): 10.0,
+    ("tensor", "presb-lu"): 10.0,
+    ("presb-amg", "air"): 0.5,
+    ("presb-amg", "presb-lu"): 3.0,
+}
 _BYTES_PER_RANK = 2e8
 
 
@@ -71,19 +79,41 @@ def available_solvers() -> list[str]:
     return [name for name, kind in SOLVERS.items() if has_hypre() or not kind.needs_hypre]
 
 
-def choose_solver(name: str, outline: Outline) -> tuple[str, float]:
-    """The solver that `name` stands for, and its bytes of memory to within a factor of two."""
-    name = one_of("solver", name, ["auto", *SOLVERS])
-    if name == "auto":
-        name = _fastest(outline)
-    elif obstacle := _obstacle(name, outline):
-        raise InputError(f"solver = {name!r} {obstacle}. Use solver = 'auto'.")
+@dataclass(frozen=True)
+class Plan:
+    """A solver and its bytes of memory, and another for stages beyond a Courant number."""
+
+    name: str
+    memory: float
+    flow_solver: str | None = None
+    flow_from: float = math.inf
+
+
+def plan_solver(name: str, outline: Outline) -> Plan:
+    wanted = one_of("solver", name, ["auto", *SOLVERS])
+    if wanted != "auto" and (obstacle := _obstacle(wanted, outline)):
+        raise InputError(f"solver = {wanted!r} {obstacle}. Use solver = 'auto'.")
+    name = _fastest(outline) if wanted == "auto" else wanted
+    memory = _memory(name, outline)
+    require_memory(outline.comm, memory, f"A mesh of {outline.cells:,} cells with solver {name!r}")
+    flow_solver = "air" if has_hypre() else "presb-lu"
+    if wanted == "auto" and (name, flow_solver) in _FLOW_SWITCH:
+        fits = memory + _memory(flow_solver, outline) < usable_memory(outline.comm)
+        if fits and (has_hypre() or outline.dim < 3 or _is_small(outline)):
+            return Plan(name, memory, flow_solver, _FLOW_SWITCH[name, flow_solver])
+    return Plan(name, memory)
+
+
+def _memory(name: str, outline: Outline) -> float:
+    """To within a factor of about two."""
     per_unknown = SOLVERS[name].memory[outline.dim == 3]
     if name != "tensor":
         per_unknown *= outline.nodes_per_cell / 2**outline.dim
-    memory = per_unknown * outline.unknowns + _BYTES_PER_RANK * outline.comm.size
-    require_memory(outline.comm, memory, f"A mesh of {outline.cells:,} cells with solver {name!r}")
-    return name, memory
+    return per_unknown * outline.unknowns + _BYTES_PER_RANK * outline.comm.size
+
+
+def _is_small(outline: Outline) -> bool:
+    return outline.unknowns <= _FACTOR_LIMIT[outline.dim] and outline.comm.size <= _FACTOR_RANKS
 
 
 def _obstacle(name: str, outline: Outline) -> str | None:
@@ -104,7 +134,7 @@ def _obstacle(name: str, outline: Outline) -> str | None:
 
 
 def _fastest(outline: Outline) -> str:
-    small = outline.unknowns <= _FACTOR_LIMIT[outline.dim] and outline.comm.size <= _FACTOR_RANKS
+    small = _is_small(outline)
     if outline.scheme is not MixedDG:
         return "schur-amg" if has_hypre() and not small else "direct"
     if not _obstacle("tensor", outline):

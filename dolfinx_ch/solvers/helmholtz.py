@@ -10,6 +10,9 @@ from dolfinx_ch.discretisations import MixedDG
 from dolfinx_ch.discretisations.assembly import Matrix, as_vec, multiply, solve
 from dolfinx_ch.solvers.options import Options
 
+# PETSc's own Cholesky solves twice as fast as MUMPS, and up to this size factorises as fast.
+_NATIVE_LIMIT = 100_000
+
 
 @dataclass(frozen=True)
 class HelmholtzProblem:
@@ -62,7 +65,10 @@ class FluxCholesky:
 
     @staticmethod
     def _defaults(mat: PETSc.Mat) -> dict[str, Any]:
-        return {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+        if mat.comm.size > 1 or mat.getSize()[0] > _NATIVE_LIMIT:
+            return {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+        ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
+        return {"pc_type": "cholesky", "pc_factor_mat_ordering_type": ordering}
 
     def solve(self, f: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         load = g + self._fluxes.adjoint @ multiply(self._inverse, f)

@@ -7,24 +7,27 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from dolfinx_ch.discretisations import MixedDG, nodes
-from dolfinx_ch.discretisations.assembly import Matrix, solve
+from dolfinx_ch.discretisations.assembly import Matrix, block_inverse, multiply, solve, thinned
 from dolfinx_ch.discretisations.operators import interior_penalty
 from dolfinx_ch.solvers.helmholtz import Helmholtz, HelmholtzProblem
 from dolfinx_ch.solvers.options import Options, has_hypre
 
+_WEAK_COUPLING = 0.1
 _SMOOTHER = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
 _GAMG = {
     "pc_type": "gamg",
     "pc_gamg_aggressive_coarsening": 0,
     **{f"mg_levels_{name}": value for name, value in _SMOOTHER.items()},
 }
+# Gauss-Seidel on all points: the usual F-F-C relaxation stalls on closed streamlines.
 _AIR = {
     "pc_type": "hypre",
     "pc_hypre_boomeramg_restriction_type": 1,
     "pc_hypre_boomeramg_prerelax": "A",
-    "pc_hypre_boomeramg_postrelax": "F,F,C",
+    "pc_hypre_boomeramg_postrelax": "A",
     "pc_hypre_boomeramg_grid_sweeps_down": 1,
-    "pc_hypre_boomeramg_grid_sweeps_up": 3,
+    "pc_hypre_boomeramg_grid_sweeps_up": 1,
+    "pc_hypre_boomeramg_interp_type": "classical",
 }
 
 
@@ -45,16 +48,29 @@ class Multigrid:
         mat.axpy(1.0, reaction)
         reaction.destroy()
         mat.scale(unit)
-        cycle = self._air(mat) if problem.transport else self._two_level(mat)
+        scaling = None
+        if problem.transport:
+            # AIR works on pointwise couplings, so each cell's own block is inverted first.
+            scaling = block_inverse(mat, scheme.basis.shape[1])
+            scaled = scaling.matMult(mat)
+            cycle = self._options.inverse(scaled, "air_", _AIR)
+            scaled.destroy()
+        else:
+            cycle = self._two_level(mat)
         mat.destroy()
-        # Frozen, because the cycle must match it.
-        flux_mass = problem.flux_mass.mat.copy() if problem.flux_mass.varies else None
-        sweep = self._options.inverse(
-            flux_mass or problem.flux_mass.mat, "flux_", {"pc_type": "sor"}
-        )
-        if flux_mass:
+        # A flux mass that varies is frozen, because the cycle must match it.
+        flux_mass = problem.flux_mass.mat.copy() if problem.flux_mass.varies else self._thin_mass
+        sweep = self._options.inverse(flux_mass, "flux_", {"pc_type": "sor"})
+        if problem.flux_mass.varies:
             flux_mass.destroy()
-        return _BlockFactorisation(scheme, cycle, sweep)
+        return _BlockFactorisation(scheme, scaling, cycle, sweep)
+
+    @functools.cached_property
+    def _thin_mass(self) -> PETSc.Mat:
+        """On bricks, only the coupling of opposite facets is strong enough to be worth a sweep."""
+        mass = self._scheme.fluxes.mass.mat
+        is_brick = self._scheme.mesh.topology.cell_name() in ("quadrilateral", "hexahedron")
+        return thinned(mass, _WEAK_COUPLING) if is_brick else mass
 
     def _two_level(self, mat: PETSc.Mat) -> PETSc.KSP:
         algebraic = _GAMG
@@ -69,9 +85,6 @@ class Multigrid:
         ksp.pc.setMGInterpolation(1, self._embedding)
         self._options.apply(ksp.pc.getMGCoarseSolve(), "coarse_", algebraic)
         return ksp
-
-    def _air(self, mat: PETSc.Mat) -> PETSc.KSP:
-        return self._options.inverse(mat, "air_", _AIR)
 
     def _laplacian(self, conductivity: np.ndarray | None) -> Matrix:
         if conductivity is None:
@@ -116,15 +129,22 @@ class Multigrid:
 
 
 class _BlockFactorisation:
-    def __init__(self, scheme: MixedDG, cycle: PETSc.KSP, sweep: PETSc.KSP) -> None:
+    def __init__(
+        self, scheme: MixedDG, scaling: PETSc.Mat | None, cycle: PETSc.KSP, sweep: PETSc.KSP
+    ) -> None:
+        self._scaling = scaling
         self._fluxes, self._cycle, self._sweep = scheme.fluxes, cycle, sweep
 
     def solve(self, f: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         fluxes = self._fluxes
         load = f - fluxes.divergence @ solve(self._sweep, g)
+        if self._scaling:
+            load = multiply(self._scaling, load)
         u = solve(self._cycle, load * fluxes.walls.diagonal)
         return u, solve(self._sweep, g + fluxes.adjoint @ u)
 
     def destroy(self) -> None:
         self._cycle.destroy()
         self._sweep.destroy()
+        if self._scaling:
+            self._scaling.destroy()

@@ -17,7 +17,7 @@ _Reason = PETSc.SNES.ConvergedReason
 _REASON_NAMES = {value: name for name, value in vars(_Reason).items() if name.isupper()}
 _ROUND_OFF = 50 * np.finfo(float).eps
 _KRYLOV_RANGE = (1e-3, 1e-1)
-_KRYLOV_MARGIN = 0.3
+_KRYLOV_MARGIN = 0.2
 _MOST_INEXACT_ITERATIONS = 8
 
 

@@ -58,7 +58,8 @@ class Options:
         return ksp
 
     def unused(self) -> list[str]:
-        return [name for name in self.given if not PETSc.Options().used(self._prefix + name)]
+        used = getattr(PETSc.Options(), "used", lambda _: True)  # absent from PETSc 3.22
+        return [name for name in self.given if not used(self._prefix + name)]
 
     def _set(self, options: Mapping[str, Any]) -> None:
         database = PETSc.Options(self._prefix)

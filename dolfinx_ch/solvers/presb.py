@@ -26,6 +26,8 @@ from dolfinx_ch.solvers.options import Options
 _DRIFT = 2.0
 # Beyond this many cells, a diffusion length makes the first factor singular to round-off.
 _LONGEST_DIFFUSION = 1e5
+# How much μ and the fluxes count beside φ in the Krylov norm.
+_AUXILIARY_WEIGHT = 0.2
 
 
 class Presb(StageSolver):
@@ -58,10 +60,14 @@ class Presb(StageSolver):
         self._update_factors(stage.weight)
         gamma = parallel.smallest(self.comm, self._gamma)
         self.system.scale(self._weight, gamma)
+        for field in self.system.fields[1:]:
+            self.system.units[field] /= _AUXILIARY_WEIGHT
         return self.system.unknowns()
 
     def residual(self, x: np.ndarray) -> np.ndarray:
         self.system.assign(x)
+        if self.scheme.coefficients.mobility_varies:
+            self._update_factors(self.stage.weight)  # near its floor, d changes manyfold
         return self.system.pack(self._apply(self.system.residual()))
 
     def jacobian(self, sizes: tuple[int, int]) -> PETSc.Mat:
@@ -101,8 +107,7 @@ class Presb(StageSolver):
         if not renew_both and not self._drifted(weight * mobility, self._frozen_diffusivity):
             return
         # With short steps and a constant mobility the factors are equal, and one serves twice.
-        courant = weight * scheme.top_speed() / scheme.cell_size
-        self._transport = scheme.transport if courant > self.transport_from else None
+        self._transport = scheme.transport if scheme.courant(weight) > self.transport_from else None
         equal = not (
             scheme.coefficients.mobility_varies
             or self._transport
@@ -145,7 +150,7 @@ class Presb(StageSolver):
 class PresbLU(Presb):
     """Sparse factors invert both Helmholtz problems exactly."""
 
-    transport_from = 1.0
+    transport_from = 0.5
 
     def invert(self, problem: HelmholtzProblem) -> Helmholtz:
         return factorise(self.scheme, self.options, problem)

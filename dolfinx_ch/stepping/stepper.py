@@ -7,10 +7,8 @@ import numpy as np
 
 from dolfinx_ch.stepping.tableau import Tableau
 
-# Newton's error, as a share of the step's tolerance and of the step's change.
+# Newton's error, as a share of the step's tolerance.
 _NEWTON_SHARE = 0.05
-_CHANGE_SHARE = 0.02
-_LEAST_RELATIVE_ERROR = 1e-12
 
 
 class StageFailure(Exception):
@@ -80,12 +78,16 @@ class Stepper:
     rtol: float
     adaptive: bool
 
-    def attempt(self, state: State, end: float) -> Candidate:
+    def attempt(self, state: State, end: float, newton_error: float) -> Candidate:
+        """`newton_error` bounds the error in a stage, where the tolerances would allow more."""
         system, tableau, step = self.system, self.tableau, end - state.time
         times = [state.time + c * step for c in tableau.c[:-1]] + [end]
         values, forcings = [state.phi], [system.forcing(state.time, state.phi)]
         rates = [state.diffusion + (forcings[0].source + forcings[0].flow)]
-        tolerance = self._newton_tolerance(state.phi, step * rates[0]) if self.adaptive else None
+        tolerance = None
+        if self.adaptive:
+            share = _NEWTON_SHARE * (self.atol + self.rtol * abs(state.phi))
+            tolerance = np.minimum(share, newton_error)
         acceleration, reach = state.acceleration, system.peak(state.phi)
 
         for i in range(1, len(times)):
@@ -114,12 +116,6 @@ class Stepper:
             _combine(weights, [forcing.source for forcing in forcings]),
             _combine(weights, [forcing.flow for forcing in forcings]),
         )
-
-    def _newton_tolerance(self, phi: np.ndarray, change: np.ndarray) -> np.ndarray:
-        """Also small beside the step's change, or Newton's error could raise the energy."""
-        least = _LEAST_RELATIVE_ERROR * self.system.rms(phi) + np.finfo(float).tiny ** 0.25
-        most = max(_CHANGE_SHARE * self.system.rms(change), least)
-        return np.minimum(_NEWTON_SHARE * (self.atol + self.rtol * abs(phi)), most)
 
 
 def _combine(weights: list[float], terms: list) -> np.ndarray:

@@ -1,0 +1,75 @@
+"""Timing whole processes."""
+
+import csv
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+RESULTS = ROOT / "results" / "benchmarks"
+
+
+@dataclass
+class Measured:
+    seconds: float
+    gigabytes: float  # the peak of the largest process
+    stdout: str
+    summary: dict | None = None
+    energies: dict | None = None
+
+    @property
+    def seconds_per_step(self):
+        return self.summary["seconds"]["stepping"] / self.summary["steps"]
+
+    @property
+    def iterations(self):
+        return self.summary["linear_iterations"] / self.summary["newton_iterations"]
+
+
+def process(*command):
+    with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as errors:
+        started = time.perf_counter()
+        child = subprocess.Popen(list(map(str, command)), stdout=out, stderr=errors)
+        _, status, usage = os.wait4(child.pid, 0)
+        seconds = time.perf_counter() - started
+        out.seek(0)
+        errors.seek(0)
+        if status:
+            sys.exit(f"{command} failed:\n{errors.read()}")
+        return Measured(seconds, usage.ru_maxrss * 1024 / 1e9, out.read())
+
+
+def case(name, settings, ranks=1):
+    """Run an example case from the command line. Like the peers, it writes no fields."""
+    settings = {"output.fields": False, "output.pictures": False} | settings
+    launcher = ["mpiexec", "-n", ranks] if ranks > 1 else []
+    path = ROOT / "dolfinx_ch" / "cases" / "examples" / f"{name}.toml"
+    changes = [f"--set={key}={json.dumps(value)}" for key, value in settings.items()]
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "dolfinx_ch", "run", path, "--output", folder, *changes]
+        measured = process(*launcher, *command)
+        measured.summary = json.loads(Path(folder, "summary.json").read_text())
+        with Path(folder, "history.csv").open() as file:
+            rows = csv.DictReader(file)
+            measured.energies = {float(row["time"]): float(row["free_energy"]) for row in rows}
+    return measured
+
+
+def warm(name, settings):
+    """Fill the form cache."""
+    case(name, settings | {"time.end": 1e-6})
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def header(title, *columns):
+    print(f"\n{title}\n")
+    row(*columns)
+    row(*["---"] * len(columns))

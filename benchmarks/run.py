@@ -1,0 +1,22 @@
+"""Runs the benchmarks, on Linux, and prints their tables. Let nothing else run meanwhile."""
+
+import argparse
+import os
+
+from against_peers import peers
+from measure import RESULTS
+from scaling import growth, many_ranks, ranks
+from solvers import bubbles, late, peclet
+
+BENCHMARKS = {f.__name__: f for f in (peers, growth, ranks, many_ranks, bubbles, late, peclet)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"default: all of {', '.join(BENCHMARKS)}")
+    names = parser.parse_args().names or list(BENCHMARKS)
+    if unknown := set(names) - set(BENCHMARKS):
+        parser.error(f"unknown benchmarks {sorted(unknown)}; choose from {', '.join(BENCHMARKS)}")
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", NUMBA_NUM_THREADS="1")
+    RESULTS.mkdir(parents=True, exist_ok=True)
+    for name in names:
+        BENCHMARKS[name]()

@@ -1,0 +1,56 @@
+"""Our solvers against one another."""
+
+import functools
+import sys
+
+from measure import case, header, process, row, warm
+
+
+@functools.cache
+def has_hypre():
+    return "no hypre" not in process(sys.executable, "-m", "dolfinx_ch", "info").stdout
+
+
+def bubbles():
+    header("The bubble run", "Solver", "Steps", "Iterations per Newton step", "Seconds", "Ratio")
+    first = None
+    for solver in ["auto", "presb-amg", *["schur-amg"] * has_hypre()]:
+        warm("bubbles", {"method.solver": solver})
+        run = case("bubbles", {"method.solver": solver})
+        first = first or run
+        figures = (f"{x:.1f}" for x in (run.iterations, run.seconds, run.seconds / first.seconds))
+        row(f"`{solver}`", run.summary["steps"], *figures)
+
+
+def late():
+    columns = ("Steps", "Iterations per Newton step", "Final energy", "Seconds")
+    header("PFHub 1b to t = 1e6", "Cells", "Solver", *columns)
+    for cells, solver in ((100, "auto"), (64, "presb-lu")):
+        settings = {"mesh.cells": [cells] * 2, "time.end": 1e6, "method.solver": solver}
+        run = case("pfhub-1b", settings)
+        figures = (f"{run.iterations:.1f}", f"{run.energies[1e6]:.3f}", f"{run.seconds:.0f}")
+        row(f"{cells}²", f"`{solver}`", run.summary["steps"], *figures)
+
+
+def peclet():
+    """One fixed step of a wavy band in the paper's shear flow, with the mobility 1/Pe."""
+    solvers = ["tensor", "presb-lu", "presb-amg", *["air", "schur-amg"] * has_hypre(), "auto"]
+    title = "Iterations per Newton step to 1e-8 (seconds); * marks steps that had to be cut"
+    header(title, "Courant number", "Pe", *(f"`{solver}`" for solver in solvers))
+    band = {
+        "mesh.cells": [48, 48],
+        "mesh.perturbation": 0,
+        "initial.phi": "tanh((0.25 + 0.01*sin(2*pi*x) - abs(y - 0.5)) / 0.0283)",
+        "time.adaptive": False,
+    }
+    for solver in solvers:
+        warm("shear", band | {"method.solver": solver})
+    for step in (0.02, 0.5):
+        for number in (1, 1e2, 1e4, 1e6):
+            cells = []
+            for solver in solvers:
+                settings = {"time.step": step, "time.end": step, "model.mobility": 1 / number}
+                run = case("shear", band | settings | {"method.solver": solver})
+                seconds, cut = run.summary["seconds"]["stepping"], run.summary["rejected_steps"]
+                cells.append(f"{run.iterations:.0f} ({seconds:.2g}){'*' if cut else ''}")
+            row(f"{step * 2 * 48:.0f}", f"{number:g}", *cells)
