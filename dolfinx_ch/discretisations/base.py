@@ -76,7 +76,9 @@ class Discretisation(abc.ABC):
                 self.transport_form(coefficients.velocity, self.trial, self.test)
             )
         if coefficients.source is not None:
-            self.source = Vector(coefficients.source * self.test * self.dx)
+            # Sources may be steep on the scale of a cell, and are assembled only once per stage.
+            finer = measure("dx", mesh, quadrature_degree + 4)
+            self.source = Vector(coefficients.source * self.test * finer)
 
         self.node_volumes = self.load(np.ones_like(self.quadrature.weights))
         self.volume = parallel.total(self.comm, self.node_volumes)

@@ -24,20 +24,22 @@ class RandomField:
     seed: int
 
 
-def noise(amplitude: float, *, mean: Any = 0.0, seed: int = 0) -> RandomField:
+def noise(amplitude: Any, *, mean: Any = 0.0, seed: int = 0) -> RandomField:
     """An initial field, uniform within `mean` ± `amplitude`, the same on any number of ranks.
 
-    `mean` is a number, or a NumPy function of the positions `x`.
+    Each of the two is a number, or a NumPy function of the positions `x`.
     """
-    amplitude = finite("amplitude", amplitude)
     if not isinstance(seed, numbers.Integral):
         raise InputError(f"seed = {seed!r}: give a whole number.")
-    if not callable(mean):
-        mean = finite("mean", mean)
-    return RandomField(
-        lambda x, random: (mean(x) if callable(mean) else mean) + amplitude * (2 * random() - 1),
-        int(seed),
-    )
+    size, centre = _as_function("amplitude", amplitude), _as_function("mean", mean)
+    return RandomField(lambda x, random: centre(x) + size(x) * (2 * random() - 1), int(seed))
+
+
+def _as_function(name: str, given: Any) -> Callable[[np.ndarray], Any]:
+    if callable(given):
+        return given
+    number = finite(name, given)
+    return lambda x: number
 
 
 def initial_values(space: fem.FunctionSpace, initial: Any) -> np.ndarray:
@@ -55,7 +57,7 @@ def initial_values(space: fem.FunctionSpace, initial: Any) -> np.ndarray:
         draws = itertools.count()
         values = initial.values(x, lambda: _random(space, initial.seed, next(draws)))
     else:
-        values = initial(x) if callable(initial) else finite("initial", initial)
+        values = _as_function("initial", initial)(x)
 
     with together(mesh.comm):
         if np.shape(values) not in ((), x[0].shape):

@@ -63,7 +63,7 @@ SOLVERS = {
 }
 
 # Unknowns of φ up to which sparse factors beat multigrid, by dimension.
-_FACTOR_LIMIT = {1: math.inf, 2: 100_000, 3: 5_000}
+_FACTOR_LIMIT = {1: math.inf, 2: 40_000, 3: 5_000}
 _FACTOR_RANKS = 4
 # The Courant number of a stage from which the second solver beats the first.
 _FLOW_SWITCH = {

@@ -1,0 +1,27 @@
+"""Runs every demo. The `schur-amg` entries of the iteration tables need hypre."""
+
+import importlib
+
+from common import launch, say
+
+DEMOS = [
+    "convergence",
+    "spinodal_3d",
+    "transport_stability",
+    "bubbles",
+    "shear",
+    "pfhub",
+    "hele_shaw",
+    "coarsening",
+    "iteration_tables",
+]
+
+
+def main(folder, quick):
+    for name in DEMOS:
+        say(f"== {name}")
+        importlib.import_module(name).main(folder, quick)
+
+
+if __name__ == "__main__":
+    launch(main)

@@ -1,0 +1,39 @@
+"""One suite serves for serial runs and under mpiexec."""
+
+import gc
+import os
+
+from mpi4py import MPI
+
+import pytest
+from petsc4py import PETSc
+
+comm = MPI.COMM_WORLD
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("serial") and comm.size > 1:
+        pytest.skip("runs outside mpiexec")
+    if item.get_closest_marker("hypre") and not PETSc.Sys.hasExternalPackage("hypre"):
+        if os.environ.get("DOLFINX_CH_REQUIRE_HYPRE"):
+            pytest.fail("this PETSc has no hypre")
+        pytest.skip("this PETSc has no hypre")
+
+
+def pytest_runtest_teardown():
+    if comm.size > 1:  # parallel objects must be destroyed on all ranks at once
+        gc.collect()
+        PETSc.garbage_cleanup(comm)
+        comm.barrier()
+
+
+def pytest_exception_interact(report):
+    if comm.size > 1:  # the other ranks may be waiting for this one
+        print(f"\n{report.nodeid}\n{report.longreprtext}", flush=True)
+        comm.Abort(1)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """A scratch folder that all ranks share."""
+    return comm.bcast(tmp_path)

@@ -1,0 +1,72 @@
+"""Each demo at its quick size, checked by a number."""
+
+import bubbles
+import coarsening
+import convergence
+import hele_shaw
+import iteration_tables
+import numpy as np
+import pfhub
+import pytest
+import shear
+import spinodal_3d
+import transport_stability
+
+pytestmark = pytest.mark.serial
+
+
+def test_convergence(folder):
+    orders = convergence.main(folder, quick=True)
+    published = {"mixed-dg φ": 2, "mixed-dg ∇φ": 2, "cg φ": 3, "cg ∇φ": 2, "interior-penalty φ": 2}
+    assert {name: order[-1] for name, order in orders.items()} == pytest.approx(published, abs=0.3)
+    assert (folder / "convergence.png").exists()
+
+
+def test_spinodal_3d(folder):
+    drift, greatest_rate = spinodal_3d.main(folder, quick=True)
+    assert drift < 1e-12
+    assert greatest_rate < 0
+
+
+def test_transport_stability(folder):
+    errors = transport_stability.main(folder, quick=True)
+    assert max(errors.values()) < 0.03
+    assert errors["cg", 0] < errors["mixed-dg", 0] < errors["mixed-dg", 1]
+
+
+def test_iteration_tables(folder):
+    counts = iteration_tables.main(folder, quick=True)
+    published = counts.pop("paper")
+    limits = {"tensor": 15, "presb-lu": 15, "presb-amg": 25}
+    for solver, table in counts.items():
+        for entry, found in table.items():
+            assert np.all(np.array(found) <= limits.get(solver, 1.25 * np.array(published[entry])))
+
+
+def test_bubbles(folder):
+    assert abs(bubbles.main(folder, quick=True)).max() < 0.01
+
+
+def test_shear(folder):
+    assert shear.main(folder, quick=True) < 0.3
+
+
+def test_pfhub(folder):
+    energies = pfhub.main(folder, quick=True)
+    coarse, middle, fine = energies["1a"]
+    assert abs(fine - middle).max() < 0.7 * abs(middle - coarse).max()
+    for problem, tolerance in (("1b", 0.01), ("1c", 0.02)):
+        for reference in pfhub.REFERENCES[problem].values():
+            assert energies[problem][0] == pytest.approx(reference[:4], rel=tolerance)
+    for problem in energies:
+        assert (folder / f"free_energy_{problem}.csv").read_text().startswith("time,free_energy\n0")
+
+
+def test_hele_shaw(folder):
+    greatest_rise, share_of_flow = hele_shaw.main(folder, quick=True)
+    assert greatest_rise < 0
+    assert share_of_flow > 0.3
+
+
+def test_coarsening(folder):
+    assert coarsening.main(folder, quick=True) == pytest.approx(1 / 3, abs=0.08)

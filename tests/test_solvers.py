@@ -1,0 +1,130 @@
+import numpy as np
+import pytest
+from helpers import degenerate, difference, needs_hypre, quench, shear, unit_box
+from iteration_tables import iterations
+
+import dolfinx_ch as ch
+from dolfinx_ch.solvers import choice, modes
+from dolfinx_ch.solvers.options import has_hypre
+
+
+def against_direct(solver, mesh, model, **options):
+    petsc = {"snes_rtol": 1e-11}
+    runs = [
+        quench(mesh, model, step=1e-3, adaptive=False, solver=name, petsc=petsc, **options)
+        for name in (solver, "direct")
+    ]
+    for simulation in runs:
+        assert not simulation.run(until=2e-3).history["rejections"].any()
+    assert runs[0].free_energy == pytest.approx(runs[1].free_energy, rel=1e-9)
+    return difference(*runs)
+
+
+@pytest.mark.parametrize("mobility", [0.1, degenerate])
+@pytest.mark.parametrize(
+    "solver", ["presb-lu", "presb-amg", *map(needs_hypre, ["air", "schur-amg"])]
+)
+def test_general_solvers_agree_with_direct(solver, mobility):
+    model = ch.Model(epsilon=0.05, mobility=mobility, velocity=shear)
+    assert against_direct(solver, unit_box(8, periodic="x", perturbation=0.1), model) < 1e-9
+
+
+@pytest.mark.hypre
+@pytest.mark.parametrize("scheme", ["cg", "interior-penalty"])
+def test_the_comparison_schemes_preconditioner_agrees_with_direct(scheme):
+    model = ch.Model(epsilon=0.05, mobility=0.1, velocity=shear)
+    assert against_direct("schur-amg", unit_box(8, periodic="x"), model, scheme=scheme) < 1e-9
+
+
+@pytest.mark.parametrize("fast_transform", [False, True])
+@pytest.mark.parametrize(
+    ("cells", "periodic", "degree"),
+    [
+        ((9, 6), "", 1),
+        ((9, 6), "xy", 1),
+        ((5, 8), "x", 0),
+        ((8, 5), "y", 2),
+        ((4, 3, 3), "", 1),
+        ((3, 4, 3), "xyz", 1),
+        ((4, 3, 3), "z", 1),
+    ],
+)
+def test_tensor_agrees_with_direct(cells, periodic, degree, fast_transform, monkeypatch):
+    monkeypatch.setattr(modes, "_DENSE_LIMIT", 0 if fast_transform else 100)
+    mesh = ch.box_mesh((1, 0.7, 0.5)[: len(cells)], cells, periodic=periodic)
+    assert (
+        against_direct("tensor", mesh, ch.Model(epsilon=0.05, mobility=0.1), degree=degree) < 1e-9
+    )
+
+
+def test_tensor_agrees_with_direct_with_flow_source_and_a_logarithm():
+    model = ch.Model(
+        epsilon=0.05,
+        mobility=0.1,
+        potential=lambda phi: ch.flory_huggins(3)((1 + phi) / 2),
+        velocity=shear,
+        source=lambda x, t: x[1] * t,
+    )
+    assert against_direct("tensor", unit_box(8, periodic="x"), model) < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("solver", "limit"),
+    [("auto", 10), ("presb-lu", 15), ("presb-amg", 20), needs_hypre("schur-amg", 76)],
+)
+def test_iterations_on_the_papers_robustness_test(solver, limit):
+    assert iterations(solver, 64, 6, 2**-6, steps=2) <= limit
+
+
+def test_multigrid_iterations_do_not_grow_with_the_mesh():
+    coarse, fine = (iterations("presb-amg", cells, 6, 2**-4, steps=2) for cells in (32, 96))
+    assert fine <= coarse + 1
+
+
+@pytest.mark.parametrize(("solver", "limit"), [("tensor", 25), ("presb-lu", 25), ("presb-amg", 35)])
+def test_iterations_stay_moderate_at_long_steps(solver, limit):
+    def two_drops(x):
+        inside = np.maximum(
+            0.2 - np.hypot(x[0] - 0.3, x[1] - 0.3), 0.17 - np.hypot(x[0] - 0.7, x[1] - 0.7)
+        )
+        return np.tanh(inside / (np.sqrt(2) * 0.03))
+
+    simulation = ch.Simulation(
+        unit_box(24), ch.Model(epsilon=0.03), two_drops, solver=solver, atol=1e-2
+    )
+    history = simulation.run(until=0.1).history
+    assert history["dt"].max() > 10 * 0.03**2
+    assert (history["linear_iterations"] / history["newton_iterations"].clip(1)).max() <= limit
+
+
+def test_auto_follows_the_problem():
+    assert quench().solver == "tensor"
+    assert quench(unit_box(12, perturbation=0.1)).solver == "presb-lu"
+    assert quench(model=ch.Model(epsilon=0.05, mobility=degenerate)).solver == "presb-lu"
+    assert quench(unit_box(11, "hexahedron", perturbation=0.1)).solver == "presb-amg"
+    moved = unit_box(12)
+    moved.geometry.x[:] **= 1.1
+    assert quench(moved).solver == "presb-lu"
+
+
+def test_auto_hands_strong_flow_to_a_solver_with_transport():
+    model = ch.Model(epsilon=0.05, mobility=1e-6, velocity=shear)
+    simulation = quench(unit_box(16, periodic="x"), model, step=2, adaptive=False)
+    history = simulation.run(until=2).history
+    assert simulation.solver == ("air" if has_hypre() else "presb-lu")
+    assert history["linear_iterations"][1] <= 25 * history["newton_iterations"][1]
+
+
+def test_a_solver_that_does_not_fit_is_refused(monkeypatch):
+    with pytest.raises(ch.InputError, match="constant mobility"):
+        quench(model=ch.Model(epsilon=0.05, mobility=degenerate), solver="tensor")
+    monkeypatch.setattr(choice, "has_hypre", lambda: False)
+    with pytest.raises(ch.InputError, match="needs hypre"):
+        quench(solver="schur-amg")
+
+
+def test_petsc_options_reach_the_solver():
+    loose, tight = (quench(petsc={"ksp_rtol": r}).run(until=1e-3).history for r in (0.1, 1e-10))
+    assert tight["linear_iterations"].sum() > 2 * loose["linear_iterations"].sum()
+    with pytest.raises(ch.InputError, match="nonsense"):
+        quench(petsc={"ksp_type": "nonsense"}).advance()
