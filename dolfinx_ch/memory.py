@@ -7,6 +7,7 @@ from mpi4py import MPI
 import psutil
 
 from dolfinx_ch.errors import InputError
+from dolfinx_ch.parallel import smallest
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -24,7 +25,7 @@ def usable_memory(comm: MPI.Comm) -> float:
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     per_rank = _node_memory() / node.size
     node.Free()
-    return comm.allreduce(per_rank, MPI.MIN) * comm.size
+    return smallest(comm, per_rank) * comm.size
 
 
 def require_memory(comm: MPI.Comm, needed: float, what: str) -> None:

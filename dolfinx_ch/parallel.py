@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from mpi4py import MPI
 
@@ -14,26 +14,50 @@ from dolfinx_ch.errors import InputError
 T = TypeVar("T")
 
 
-def total(comm: MPI.Comm, values: np.ndarray) -> float:
-    return comm.allreduce(float(np.sum(values)))
+def _reduced(comm: MPI.Comm, operation: MPI.Op, *values: Any) -> list[float]:
+    buffer = np.array(values, dtype=float)
+    comm.Allreduce(MPI.IN_PLACE, buffer, operation)
+    return buffer.tolist()
 
 
-def largest(comm: MPI.Comm, values: np.ndarray) -> float:
-    return comm.allreduce(float(np.max(values, initial=-np.inf)), MPI.MAX)
+def total(comm: MPI.Comm, values: np.ndarray | float) -> float:
+    return _reduced(comm, MPI.SUM, np.sum(values))[0]
 
 
-def smallest(comm: MPI.Comm, values: np.ndarray) -> float:
-    return comm.allreduce(float(np.min(values, initial=np.inf)), MPI.MIN)
+def largest(comm: MPI.Comm, values: np.ndarray | float) -> float:
+    return _reduced(comm, MPI.MAX, np.max(values, initial=-np.inf))[0]
+
+
+def smallest(comm: MPI.Comm, values: np.ndarray | float) -> float:
+    return _reduced(comm, MPI.MIN, np.min(values, initial=np.inf))[0]
 
 
 def anywhere(comm: MPI.Comm, condition: bool | np.bool_) -> bool:
-    return comm.allreduce(bool(condition), MPI.LOR)
+    return bool(_reduced(comm, MPI.MAX, condition)[0])
 
 
 def rms(comm: MPI.Comm, values: np.ndarray) -> float:
-    sums = np.array([values @ values, values.size])
-    comm.Allreduce(MPI.IN_PLACE, sums)
-    return math.sqrt(sums[0] / sums[1])
+    squares, count = _reduced(comm, MPI.SUM, values @ values, values.size)
+    return math.sqrt(squares / count)
+
+
+@contextmanager
+def for_objects(comm: MPI.Comm) -> Iterator[MPI.Comm]:
+    """A communicator on which to send Python objects. A mesh's own must never carry any.
+
+    mpi4py would give it a lock to release when it is freed. If the mesh then goes out of scope
+    while an exception is raised, that lock stays held, and the process hangs later.
+    """
+    private = comm.Dup()
+    try:
+        yield private
+    finally:
+        private.Free()
+
+
+def from_all(comm: MPI.Comm, item: T) -> list[T]:
+    with for_objects(comm) as private:
+        return private.allgather(item)
 
 
 def shares(count: int, ranks: int) -> np.ndarray:
@@ -65,13 +89,14 @@ def together(comm: MPI.Comm) -> Iterator[None]:
         yield
     except (InputError, OSError) as error:
         failure = error
-    for other in comm.allgather(failure):
-        if other is not None:
-            raise failure or other
+    if anywhere(comm, failure is not None):
+        first = next(filter(None, from_all(comm, failure)))
+        raise failure or first
 
 
 def on_root(comm: MPI.Comm, action: Callable[[], T]) -> T:
     """Run `action` on rank 0, and give every rank its result or its error."""
     with together(comm):
         result = action() if comm.rank == 0 else None
-    return comm.bcast(result)
+    with for_objects(comm) as private:
+        return private.bcast(result)

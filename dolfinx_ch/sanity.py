@@ -82,4 +82,4 @@ class WallFlow:
             self._form = None
 
     def _integral(self, form: fem.Form) -> float:
-        return self._scheme.comm.allreduce(fem.assemble_scalar(form))
+        return parallel.total(self._scheme.comm, fem.assemble_scalar(form))

@@ -276,7 +276,7 @@ class Simulation:
         nodes.assign(self._mu, self._scheme.project(self._evolution.energy.gradient))
 
     def _adopt_changes(self) -> None:
-        """Start afresh if the caller has changed φ, or a coefficient of the potential or mobility."""
+        """Start afresh if the caller has changed φ, or a coefficient in F or d."""
         now = [nodes.owned(self.phi), *self._scheme.coefficients.material_inputs()]
         then = [self._evolution.state.phi, *self._material_inputs]
         if parallel.anywhere(self.mesh.comm, not all(map(np.array_equal, now, then))):

@@ -71,8 +71,7 @@ def shear(x, t):
 
 
 def integral(form):
-    form = fem.form(form)
-    return form.mesh.comm.allreduce(fem.assemble_scalar(form))
+    return comm.allreduce(fem.assemble_scalar(fem.form(form)))
 
 
 def l2_norm(field):

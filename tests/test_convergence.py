@@ -70,7 +70,9 @@ def space_errors(cells, cell_type, periodic, perturbation=0.0, **options):
 )
 def test_order_in_space_is_degree_plus_one(cell_type, degree, periodic, cells):
     coarse, fine = (space_errors(n, cell_type, periodic, degree=degree) for n in (cells, 2 * cells))
-    assert np.log2(coarse / fine) == pytest.approx(degree + 1, abs=0.25)
+    orders = np.log2(coarse / fine)
+    assert orders[0] == pytest.approx(degree + 1, abs=0.25)
+    assert orders[1] > degree + 0.75  # in 1D, σ gains another order
     assert fine[0] < 0.03
 
 

@@ -87,3 +87,10 @@ def test_a_mesh_without_ghost_cells_is_refused():
 def test_a_broken_mesh_file_is_named(folder, name, content):
     with pytest.raises(ch.InputError, match=name):
         ch.read_mesh(write(folder / name, content))
+
+
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
+def test_an_error_while_a_mesh_is_a_temporary_leaves_mpi_usable():
+    with pytest.raises(ch.InputError, match="kappa"):
+        ch.Simulation(ch.read_mesh(DATA / "disc.msh"), ch.Model(kappa=-1), 0)
+    assert quench().mass > 0

@@ -35,14 +35,14 @@ def wait_for_rows(process, path, count):
 
 @pytest.mark.parametrize("setting", ["mesh.perturbation=0", "mesh.perturbation=0.1"])
 def test_a_run_resumed_on_other_rank_counts_takes_the_same_steps(case, folder, setting):
-    unbroken = history_of(case, "--set", setting)
-    finish(
-        launch(3, "run", case, "--output", folder / "out", "--set", setting, "--set=time.end=0.1")
-    )
-    finish(launch(2, "resume", folder / "out", "--set=time.end=0.2"))
+    # Three ranks may have to share cores, so their part is short.
+    settings = ["--set", setting, "--set=output.times=[1e-5, 0.1]"]
+    unbroken = history_of(case, *settings)
+    finish(launch(3, "run", case, "--output", folder / "out", *settings, "--set=time.end=1e-5"))
+    finish(launch(2, "resume", folder / "out", "--set=time.end=0.1"))
     assert command("resume", folder / "out", "--set=time.end=0.3")[0] == 0
     saved = ch.load(folder / "out")
-    assert saved.times == [0, 0.1, 0.2, 0.3]
+    assert saved.times == [0, 1e-5, 0.1, 0.3]
     for column in ("step", "time", "free_energy", "phi_max"):
         assert saved.history[column] == pytest.approx(unbroken[column], rel=1e-8)
 
@@ -122,7 +122,8 @@ def test_an_error_on_one_rank_ends_all(case, folder):
 
 
 def test_without_dolfinx_the_error_says_how_to_get_it(case):
-    script = "import sys; sys.modules['dolfinx'] = None; from dolfinx_ch import cli; sys.exit(cli.main())"
+    script = "import sys; sys.modules['dolfinx'] = None;"
+    script += "from dolfinx_ch import cli; sys.exit(cli.main())"
     program = [sys.executable, "-c", script]
     assert "[mesh]" in finish(launch(1, "example", "bubbles", program=program))[0]
     [message] = finish(launch(1, "run", case, program=program), 2)[1].splitlines()

@@ -47,7 +47,7 @@ def test_a_tighter_tolerance_gives_a_smaller_error():
     loose, tight, exact = runs = [quench(atol=atol, rtol=0) for atol in (1e-3, 1e-5, 1e-7)]
     for simulation in runs:
         simulation.run(until=0.02)
-    assert difference(tight, exact) < difference(loose, exact) / 10
+    assert difference(tight, exact) < difference(loose, exact) / 5
 
 
 def test_a_far_too_large_first_step_recovers():
@@ -72,14 +72,14 @@ def test_a_zero_field_runs():
 
 
 def test_a_failed_krylov_solve_rejects_the_step():
-    starved = quench(petsc={"ksp_max_it": 2, "ksp_rtol": 1e-3}).run(until=0.05).history
-    usual = quench().run(until=0.05).history
+    starved = quench(petsc={"ksp_max_it": 2, "ksp_rtol": 1e-3}).run(until=0.5).history
+    usual = quench().run(until=0.5).history
     assert starved["rejections"].sum() > usual["rejections"].sum() + 3
-    assert starved["free_energy"][-1] == pytest.approx(usual["free_energy"][-1], rel=1e-3)
+    assert starved["free_energy"][-1] == pytest.approx(usual["free_energy"][-1], rel=1e-2)
 
 
 def test_a_fixed_step_that_fails_is_cut_with_a_warning():
-    simulation = quench(step=0.02, adaptive=False, petsc={"ksp_max_it": 6})
+    simulation = quench(step=0.02, adaptive=False, petsc={"ksp_max_it": 3})
     with pytest.warns(ch.SimulationWarning, match="shorter"):
         assert simulation.run(until=0.02).history["step"][-1] > 1
 

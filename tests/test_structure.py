@@ -16,7 +16,7 @@ from dolfinx_ch.solvers.newton import Stage
 @pytest.mark.parametrize("scheme", ["mixed-dg", "cg", "interior-penalty"])
 def test_the_jacobian_passes_a_taylor_test(scheme):
     model = ch.Model(epsilon=0.05, mobility=degenerate, velocity=shear)
-    simulation = quench(unit_box(6, periodic="x", perturbation=0.1), model, scheme=scheme)
+    simulation = quench(unit_box(6, periodic="xy", perturbation=0.1), model, scheme=scheme)
     system, phi = CoupledSystem(simulation._scheme), owned(simulation.phi)
     system.scale(0.01, 1.0)
     system.start(Stage(0.01, phi / 2, phi, None))
@@ -117,7 +117,7 @@ def test_the_force_does_the_work_that_transport_takes(scheme):
 
 def test_the_energy_budget_closes():
     model = ch.Model(epsilon=0.05, mobility=0.1, velocity=shear, source=lambda x, t: x[1] * t)
-    history = quench(model=model).run(until=0.3).history
+    history = quench(model=model).run(until=0.8).history
     parts = history["source_work"], history["flow_work"], -history["dissipation"]
     gap = history["free_energy"] - history["free_energy"][0] - sum(parts)
     assert abs(gap).max() < 0.02 * min(abs(part[-1]) for part in parts)

@@ -113,7 +113,8 @@ def _explain(problem: Any, tables: dict[str, Any]) -> str:
         if not (isinstance(owner, type) and issubclass(owner, BaseModel)):
             break
         if name not in owner.model_fields:
-            return f"{'.'.join(names)} is not a key. {_elsewhere(name) or suggestion(name, owner.model_fields)}"
+            hint = _elsewhere(name) or suggestion(name, owner.model_fields)
+            return f"{'.'.join(names)} is not a key. {hint}"
         owner, remedy = owner.model_fields[name].annotation, owner.model_fields[name].description
     if problem["type"] == "missing":
         return f"{'.'.join(names)} is missing. Give {remedy}."

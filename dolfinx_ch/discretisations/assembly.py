@@ -119,8 +119,9 @@ def nonlinear(
     blocks = {field: Matrix(a, walls) for field, a in derivatives.items() if not a.empty()}
 
     def value() -> np.ndarray:
-        for item in (vector, *blocks.values()):
-            item.expire()
+        vector.expire()
+        for matrix in blocks.values():
+            matrix.expire()
         return vector.values
 
     return Term(factor, value, blocks)
@@ -183,7 +184,8 @@ def block_inverse(mat: PETSc.Mat, size: int) -> PETSc.Mat:
 
 def thinned(mat: PETSc.Mat, share: float) -> PETSc.Mat:
     """A copy without the entries below `share` of the largest in their row."""
-    csr = _large_entries(*mat.getValuesCSR(), share)
+    starts, indices, data = mat.getValuesCSR()
+    csr = _large_entries(starts, indices, data, share)
     return PETSc.Mat().createAIJ(mat.getSizes(), csr=csr, comm=mat.comm)
 
 

@@ -173,8 +173,8 @@ class Discretisation(abc.ABC):
         magnitudes = abs(bulk).sum() + abs(gradient_density).sum()
         magnitudes += size**2 * np.vdot(self.quadrature.weights, abs(curvature))
         return Energy(
-            value=self.comm.allreduce(float(bulk.sum() + gradient_density.sum())),
-            round_off=4 * np.finfo(float).eps * self.comm.allreduce(float(magnitudes)),
+            value=parallel.total(self.comm, bulk.sum() + gradient_density.sum()),
+            round_off=4 * np.finfo(float).eps * parallel.total(self.comm, magnitudes),
             gradient=self.load(slope) + gradient_load,
             least_curvature=parallel.smallest(self.comm, curvature),
             greatest_curvature=parallel.largest(self.comm, curvature),

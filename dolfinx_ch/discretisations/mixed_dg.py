@@ -60,7 +60,7 @@ class MixedDG(Discretisation):
 
 
 class Fluxes:
-    """The H(div) fields and their forms. The equation of j is multiplied by the mobility's scale."""
+    """The H(div) fields and their forms. The equation of j is scaled by a typical mobility."""
 
     def __init__(self, scheme: MixedDG) -> None:
         mesh, dx = scheme.mesh, scheme.dx

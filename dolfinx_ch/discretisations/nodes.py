@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh
+from ufl.algorithms import extract_coefficients
 
 from dolfinx_ch.meshes.cells import owned_cell_count
 
@@ -66,6 +67,11 @@ class Sampler:
     def __init__(self, mesh: Mesh, expression: Any, points: np.ndarray) -> None:
         self._mesh = mesh
         self._shape = (len(points), *expression.ufl_shape)
+        if not extract_coefficients(expression):
+            # DOLFINx evaluates only what mentions the mesh, so say it in a test that never holds.
+            ones = ufl.as_tensor(np.ones(expression.ufl_shape).tolist()) if expression.ufl_shape else 1
+            x = ufl.SpatialCoordinate(mesh)[0]
+            expression = ufl.conditional(ufl.lt(x * x, 0), x * ones, expression)
         self._expression = fem.Expression(expression, points, comm=mesh.comm)
         self._owned = np.arange(owned_cell_count(mesh), dtype=np.int32)
 

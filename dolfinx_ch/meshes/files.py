@@ -3,6 +3,7 @@
 import contextlib
 import io
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -14,7 +15,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_ch.errors import InputError
 from dolfinx_ch.meshes.cells import distributed_mesh
-from dolfinx_ch.parallel import largest, on_root, smallest, together
+from dolfinx_ch.parallel import largest, on_root, smallest, together, total
 
 # meshio's name: our cell type and geometry degree. Its nodes are in VTK's order.
 _GMSH_CELLS = {
@@ -39,7 +40,7 @@ def read_mesh(path: str | os.PathLike, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Me
     read = _read_gmsh if path.suffix.lower() == ".msh" else _read_xdmf
     cell_type, degree, cells, x = read(path, comm)
     dim = dolfinx.mesh.cell_dim(dolfinx.mesh.to_type(cell_type))
-    node_count = comm.allreduce(len(x))
+    node_count = total(comm, len(x))
     with together(comm):
         if not np.isfinite(x).all() or ((cells < 0) | (cells >= node_count)).any():
             raise _broken(path, "a cell has a node that is missing or not finite")
@@ -73,7 +74,8 @@ def _broken(path: Path, cause: object) -> InputError:
 def _read_gmsh(path: Path, comm: MPI.Comm) -> _Pieces:
     with together(comm):
         pieces = _parse_gmsh(path) if comm.rank == 0 else None
-    empty = comm.bcast(pieces and (*pieces[:2], pieces[2][:0], pieces[3][:0]))
+    empty = on_root(comm, lambda: pieces and (*pieces[:2], pieces[2][:0], pieces[3][:0]))
+    assert empty is not None
     return pieces or empty
 
 
@@ -116,12 +118,31 @@ def _first_grid(path: Path) -> ElementTree.Element:
 
 def _read_xdmf(path: Path, comm: MPI.Comm) -> _Pieces:
     name = on_root(comm, lambda: _first_grid(path).get("Name", ""))
-    # With this encoding DOLFINx opens no data file of its own accord, only those the XML names.
-    encoding = dolfinx.io.XDMFFile.Encoding.ASCII
+    data_files = [file.name for file in on_root(comm, lambda: mesh_files(path))[1:]]
+    if data_files and (sibling := path.with_suffix(".h5").name) not in data_files:
+        raise InputError(
+            f"The mesh file '{path}' keeps its data in {data_files[0]}, and DOLFINx looks in "
+            f"{sibling}. Give the XDMF file the name of its data file."
+        )
+    encodings = dolfinx.io.XDMFFile.Encoding
+    encoding = encodings.HDF5 if data_files else encodings.ASCII
     try:
-        with dolfinx.io.XDMFFile(comm, path, "r", encoding=encoding) as file:
+        with _without_stderr(), dolfinx.io.XDMFFile(comm, path, "r", encoding=encoding) as file:
             cell_type, degree = file.read_cell_type(name)
             cells, x = file.read_topology_data(name), file.read_geometry_data(name)
     except (RuntimeError, ValueError) as error:
         raise _broken(path, error) from None
     return cell_type.name, degree, cells, x
+
+
+@contextlib.contextmanager
+def _without_stderr() -> Iterator[None]:
+    """HDF5 prints a stack trace for a file that it cannot read."""
+    original = os.dup(2)
+    try:
+        with Path(os.devnull).open("w") as null:
+            os.dup2(null.fileno(), 2)
+        yield
+    finally:
+        os.dup2(original, 2)
+        os.close(original)

@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_ch.parallel import shares
+from dolfinx_ch.parallel import anywhere, shares
 
 
 class Delivery:
@@ -18,10 +18,11 @@ class Delivery:
         owners = np.searchsorted(offsets, places, side="right") - 1
         self._order = np.argsort(owners, kind="stable")
         self._sent = np.bincount(owners, minlength=comm.size)
-        self._received = np.array(comm.alltoall(self._sent.tolist()))
+        self._received = np.empty_like(self._sent)
+        comm.Alltoall(self._sent, self._received)
         self._slots = self._exchange(places[self._order], self._sent, self._received)
         self._slots -= offsets[comm.rank]
-        stays = not comm.allreduce(bool((owners != comm.rank).any()), MPI.LOR)
+        stays = not anywhere(comm, (owners != comm.rank).any())
         # Where nothing travels, one gather does each move.
         self._gather = np.argsort(self._slots) if stays and len(places) == self.size else None
 

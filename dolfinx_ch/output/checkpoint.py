@@ -16,6 +16,7 @@ from dolfinx_ch import parallel
 from dolfinx_ch.discretisations import nodes
 from dolfinx_ch.errors import InputError
 from dolfinx_ch.history import Row
+from dolfinx_ch.meshes.box import box_of
 from dolfinx_ch.meshes.cells import cell_nodes, global_cell_count, owned_cell_numbers
 from dolfinx_ch.meshes.slabs import Delivery
 from dolfinx_ch.output.atomic import draft_of
@@ -73,7 +74,7 @@ def load_checkpoint(simulation: Simulation, path: str | os.PathLike) -> None:
     evolution, scheme = simulation._evolution, simulation._scheme
     saved, start = parallel.on_root(comm, lambda: _read_header(path))
     for key, ours in _identity(simulation).items():
-        if (theirs := saved["discretisation"][key]) != ours:
+        if (theirs := saved["discretisation"][key]) != ours and None not in (theirs, ours):
             raise _foreign(path, f"it has {key} = {theirs}, and this simulation has {ours}")
 
     delivery, first = _in_cell_order(simulation)
@@ -82,8 +83,8 @@ def load_checkpoint(simulation: Simulation, path: str | os.PathLike) -> None:
     with parallel.together(comm):
         if path.stat().st_size != start + global_cell_count(simulation.mesh) * width * 8:
             raise _damaged(path, "its length is wrong")
-        block = np.fromfile(path, "<f8", delivery.size * width, offset=start + first * width * 8)
-    block = block.reshape(-1, width)
+        numbers = np.fromfile(path, "<f8", delivery.size * width, offset=start + first * width * 8)
+    block = numbers.reshape(-1, width)
     if _checksum(comm, block, first) != saved["checksum"]:
         raise _damaged(path, "its fields fail their checksum")
     *records, centres = np.split(delivery.collect(block), per_cell * np.arange(1, 4), axis=1)
@@ -109,11 +110,12 @@ def load_checkpoint(simulation: Simulation, path: str | os.PathLike) -> None:
 
 
 def _identity(simulation: Simulation) -> dict[str, Any]:
-    topology = simulation.mesh.topology
+    topology, box = simulation.mesh.topology, box_of(simulation.mesh)
     return {
         "cell_type": topology.cell_name(),
         "cells": global_cell_count(simulation.mesh),
-        "facets": topology.index_map(topology.dim - 1).size_global,  # tells periodic from not
+        "facets": topology.index_map(topology.dim - 1).size_global,
+        "periodic": box and list(box.periodic),
         "scheme": simulation._scheme_name,
         "degree": simulation._scheme.degree,
     }
@@ -137,7 +139,7 @@ def _in_cell_order(simulation: Simulation) -> tuple[Delivery, int]:
 def _checksum(comm: MPI.Comm, block: np.ndarray, first_cell: int) -> int:
     places = first_cell * block.shape[1] + np.arange(block.size)
     hashes = parallel.scramble(block.ravel().view("<u8") ^ parallel.scramble(places))
-    return comm.allreduce(int(hashes.sum())) % 2**64
+    return sum(parallel.from_all(comm, int(hashes.sum()))) % 2**64
 
 
 def _read_header(path: Path) -> tuple[dict[str, Any], int]:
@@ -161,7 +163,7 @@ def _read_header(path: Path) -> tuple[dict[str, Any], int]:
 
 def _damaged(path: Path, cause: str) -> InputError:
     return InputError(
-        f"The checkpoint '{path}' is damaged: {cause}. Restore it from a copy, or run the case anew."
+        f"The checkpoint '{path}' is damaged: {cause}. Restore a copy, or run the case anew."
     )
 
 

@@ -12,7 +12,7 @@ from dolfinx_ch.output import atomic, series, table
 from dolfinx_ch.output.checkpoint import load_checkpoint, save_checkpoint
 from dolfinx_ch.output.signals import deferred_signals
 from dolfinx_ch.output.versions import versions
-from dolfinx_ch.parallel import anywhere, on_root, together
+from dolfinx_ch.parallel import anywhere, from_all, on_root, together
 from dolfinx_ch.simulation import Simulation
 
 FORMAT = 1
@@ -56,6 +56,7 @@ class Output:
         self._fields, self._pictures = fields, pictures
         self._series = series.FieldSeries(self.folder)
         self._simulation: Simulation | None = None
+        self._rows_written, self._saved_step, self._saved_at = 0, 0, 0.0
         # Lets a case file store itself as soon as the folder is ours.
         self._on_open: Callable[[Path], None] = lambda folder: None
 
@@ -140,7 +141,7 @@ class Output:
         from dolfinx_ch.output.sampling import sampled
 
         comm, piece = simulation.mesh.comm, sampled({"phi": simulation.phi, "mu": simulation.mu})
-        ranks = [rank for rank, size in enumerate(comm.allgather(len(piece.points))) if size]
+        ranks = [rank for rank, size in enumerate(from_all(comm, len(piece.points))) if size]
         with together(comm):
             if comm.rank in ranks:
                 self._series.write_piece(step, comm.rank, piece)

@@ -10,12 +10,13 @@ from typing import Any
 import meshio
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.tri import Triangulation
 from PIL import Image
 
 from dolfinx_ch.errors import warn
 from dolfinx_ch.output.sampling import sampled
 from dolfinx_ch.output.series import joined
-from dolfinx_ch.parallel import on_root
+from dolfinx_ch.parallel import for_objects, on_root
 
 _TRIANGLES = {
     "triangle": "012",
@@ -29,7 +30,8 @@ _FRAME_MILLISECONDS = 300
 
 def draw_function(phi: Any, time: float, path: str | os.PathLike) -> None:
     comm = phi.function_space.mesh.comm
-    pieces = comm.gather(sampled({"phi": phi}))
+    with for_objects(comm) as private:
+        pieces = private.gather(sampled({"phi": phi})) or []
     on_root(comm, lambda: draw_field(joined(pieces), time, Path(path)))
 
 
@@ -51,8 +53,8 @@ def draw_field(field: meshio.Mesh, time: float, path: Path, limits: Any = None) 
     else:
         corners = [[int(node) for node in nodes] for nodes in _TRIANGLES[cells.type].split()]
         triangles = cells.data[:, corners].reshape(-1, 3)
-        style = {"shading": "gouraud", "cmap": "RdBu_r", "vmin": low, "vmax": high}
-        figure.colorbar(axes.tripcolor(x, y, triangles, phi, **style), label="φ")
+        style: dict[str, Any] = {"shading": "gouraud", "cmap": "RdBu_r", "vmin": low, "vmax": high}
+        figure.colorbar(axes.tripcolor(Triangulation(x, y, triangles), phi, **style), label="φ")
         axes.set(aspect="equal", xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
         figure.set_size_inches(6.4, np.clip(4.9 * np.ptp(y) / np.ptp(x) + 0.8, 2.2, 7))
     figure.savefig(path, dpi=110)

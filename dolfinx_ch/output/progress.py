@@ -24,7 +24,8 @@ class Progress:
         if simulation.mesh.comm.rank != 0:
             return
         row = simulation._evolution.rows[-1]
-        text = f"step {row.step}  t = {row.time:.6g}  dt = {row.dt:.3g}  energy = {row.free_energy:.8g}"
+        text = f"step {row.step}  t = {row.time:.6g}  dt = {row.dt:.3g}"
+        text += f"  energy = {row.free_energy:.8g}"
         if self._bar is not None:
             self._bar.set_description_str(text, refresh=False)
             self._bar.update(min(row.time, self._bar.total) - self._bar.n)

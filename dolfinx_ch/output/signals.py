@@ -8,6 +8,8 @@ from typing import Any
 
 from mpi4py import MPI
 
+from dolfinx_ch.parallel import largest
+
 
 @contextmanager
 def deferred_signals(comm: MPI.Comm, notify: Callable[[], None]) -> Iterator[None]:
@@ -24,7 +26,7 @@ def deferred_signals(comm: MPI.Comm, notify: Callable[[], None]) -> Iterator[Non
     former = {number: signal.signal(number, handle) for number in numbers}
     try:
         yield
-        received = comm.allreduce(int(received), MPI.MAX)
+        received = int(largest(comm, float(received)))
     finally:
         for number, handler in former.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from dolfinx_ch.discretisations import MixedDG
 from dolfinx_ch.discretisations.assembly import Matrix, as_vec, multiply, solve
-from dolfinx_ch.solvers.options import Options
+from dolfinx_ch.solvers.options import MUMPS_LU, Options
 
 # PETSc's own Cholesky solves twice as fast as MUMPS, and up to this size factorises as fast.
 _NATIVE_LIMIT = 100_000
@@ -95,12 +95,7 @@ class SaddleLU:
         layout = [[reaction, fluxes.divergence.mat], [gradient, flux_mass]]
         nest = PETSc.Mat().createNest(layout, comm=scheme.comm)
         mat = nest.convert("aij", PETSc.Mat())
-        defaults = {
-            "pc_type": "lu",
-            "pc_factor_mat_solver_type": "mumps",
-            "mat_mumps_icntl_14": 200,
-        }
-        self._ksp = options.inverse(mat, "saddle_", defaults)
+        self._ksp = options.inverse(mat, "saddle_", MUMPS_LU)
         for temporary in (mat, nest, reaction, gradient, flux_mass):
             temporary.destroy()
 

@@ -12,7 +12,7 @@ from dolfinx_ch.discretisations.assembly import Matrix, multiply, solve
 from dolfinx_ch.discretisations.operators import interior_penalty
 from dolfinx_ch.solvers.coupled import CoupledSystem
 from dolfinx_ch.solvers.newton import Shell, Solution, Stage, StageSolver
-from dolfinx_ch.solvers.options import Options
+from dolfinx_ch.solvers.options import MUMPS_LU, Options
 
 _PAPERS_PENALTY = 10.0
 
@@ -72,12 +72,7 @@ class Direct(NestedSolver):
         whole.destroy()
 
     def precondition(self, pc: PETSc.PC) -> dict[str, Any]:
-        return {
-            "ksp_type": "preonly",
-            "pc_type": "lu",
-            "pc_factor_mat_solver_type": "mumps",
-            "mat_mumps_icntl_14": 200,  # room for the pivots that a saddle point delays
-        }
+        return {"ksp_type": "preonly", **MUMPS_LU}
 
 
 class SchurAMG(NestedSolver):

@@ -10,6 +10,15 @@ from petsc4py import PETSc
 
 from dolfinx_ch.errors import InputError
 
+# The coupling blocks dwarf the diagonal at long steps. The diagonal still makes sound pivots, and
+# refusing them would overflow the workspace.
+MUMPS_LU = {
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_cntl_1": 1e-7,
+    "mat_mumps_icntl_14": 100,
+}
+
 _SERIAL_NUMBERS = itertools.count()
 
 

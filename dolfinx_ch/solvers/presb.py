@@ -41,6 +41,7 @@ class Presb(StageSolver):
         self.system = CoupledSystem(scheme)
         self._factors: list[Helmholtz] = []
         self._frozen_gamma: np.ndarray | None = None
+        self._frozen_diffusivity = np.empty(0)
 
     def invert(self, problem: HelmholtzProblem) -> Helmholtz:
         raise NotImplementedError
@@ -128,7 +129,7 @@ class Presb(StageSolver):
                     1 / (weight * scale * self._gamma),
                     fluxes.resistance_matrix,
                     cell_mobility / scale if scheme.coefficients.mobility_varies else None,
-                    self._transport and (weight, self._transport),
+                    (weight, self._transport) if self._transport else None,
                 )
             )
 

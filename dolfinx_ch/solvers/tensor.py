@@ -13,6 +13,7 @@ import math
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_ch import parallel
 from dolfinx_ch.discretisations import MixedDG, nodes
 from dolfinx_ch.discretisations.assembly import multiply
 from dolfinx_ch.meshes.box import box_of
@@ -126,7 +127,7 @@ class Tensor(StageSolver):
         scheme, eigenvalues = self.scheme, self._modes.eigenvalues
         diffusivity = self.stage.weight * scheme.material.mobility_scale
         cell_count = scheme.size // scheme.basis.shape[1]
-        mean = self.comm.allreduce(float((self._curvature @ self._fractions).sum())) / cell_count
+        mean = parallel.total(self.comm, self._curvature @ self._fractions) / cell_count
         self._shift = max(mean, -math.sqrt(scheme.kappa / diffusivity))
         diffusion = diffusivity * eigenvalues
         self._inverse = 1 / (1 + diffusion * (self._shift + scheme.kappa * eigenvalues))

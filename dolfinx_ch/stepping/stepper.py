@@ -9,6 +9,7 @@ from dolfinx_ch.stepping.tableau import Tableau
 
 # Newton's error, as a share of the step's tolerance.
 _NEWTON_SHARE = 0.05
+_ROUND_OFF = 1e-13
 
 
 class StageFailure(Exception):
@@ -96,8 +97,9 @@ class Stepper:
             mass = state.mass + _combine(explicit, [forcing.mass for forcing in forcings])
             gap = (tableau.c[i] - tableau.c[i - 1]) * step
             guess = known + weight * (rates[-1] + gap * acceleration)
-            if not system.peak(guess - values[-1]) <= reach / 4:
-                guess = values[-1]  # the step is too long to extrapolate across
+            # Extrapolate neither across a long step, nor round-off, which may be unstable.
+            if not _ROUND_OFF * reach < system.peak(guess - values[-1]) <= reach / 4:
+                guess = values[-1]
             values.append(system.solve_stage(times[i], weight, known, mass, guess, tolerance))
             forcings.append(system.forcing(times[i], values[-1]))
             rates.append((values[-1] - known) / weight)
