@@ -48,7 +48,7 @@ def darcy_flow(simulation, space, velocity):
 
 
 def main(folder, quick):
-    cells, epsilon, end = (20, 0.04, 0.05) if quick else (48, 0.02, 0.6)
+    cells, epsilon, end = (20, 0.04, 0.2) if quick else (48, 0.02, 0.6)
     mesh = ch.box_mesh((1, 1), (cells, cells))
     elements = [
         basix.ufl.element(*kind)
@@ -63,9 +63,9 @@ def main(folder, quick):
         distance = (1 - radius) * radius / np.hypot(a / 0.36, b / 0.17)
         return np.tanh(distance / (np.sqrt(2) * epsilon))
 
-    model = ch.Model(epsilon=epsilon, mobility=1e-3, velocity=velocity)
-    # The flow lags by a step, which limits the step.
-    simulation = ch.Simulation(mesh, model, ellipse, max_step=2e-3)
+    model = ch.Model(epsilon=epsilon, mobility=0.25, velocity=velocity)
+    # The flow lags by a step. A lower mobility would need shorter steps to stay stable.
+    simulation = ch.Simulation(mesh, model, ellipse, max_step=2.5 * epsilon**2)
     observers = [darcy_flow(simulation, space, velocity)]
     times, path = (0, end / 5, end), folder / "hele-shaw-fields.png"
     history = snapshots(simulation, times, path, columns=3, observers=observers).history

@@ -54,12 +54,15 @@ class Evolution:
         dynamics, before = self.dynamics, self.state
         dynamics.newton_iterations = dynamics.linear_iterations = 0
         self._scheme.set_time(before.time)  # the caller may have changed the flow or the source
+        planned = self.controller.step
         cause, rejections = "the step is too short to change the time", 0
         while True:
             end = self.controller.next_time(before.time, target)
             step = end - before.time
             too_short = not _LEAST_RELATIVE_STEP * before.time < step < math.inf
             if too_short or rejections > _MOST_REJECTIONS:
+                # Whoever mends the cause and goes on must not inherit the collapsed step.
+                self.controller.step = max(planned, *(row.dt for row in self.rows))
                 raise SolverError(
                     f"The solver cannot get past t = {before.time:.9g}. After {rejections} "
                     f"rejected attempts the step is {step:.3g}, and {cause}. Check that the "

@@ -25,11 +25,14 @@ def total(comm: MPI.Comm, values: np.ndarray | float) -> float:
 
 
 def largest(comm: MPI.Comm, values: np.ndarray | float) -> float:
-    return _reduced(comm, MPI.MAX, np.max(values, initial=-np.inf))[0]
+    # MPI's maximum of a NaN depends on the order, so ranks would disagree about it.
+    mine = np.max(values, initial=-np.inf)
+    value, undefined = _reduced(comm, MPI.MAX, mine, math.isnan(mine))
+    return math.nan if undefined else value
 
 
 def smallest(comm: MPI.Comm, values: np.ndarray | float) -> float:
-    return _reduced(comm, MPI.MIN, np.min(values, initial=np.inf))[0]
+    return -largest(comm, -np.min(values, initial=np.inf))
 
 
 def anywhere(comm: MPI.Comm, condition: bool | np.bool_) -> bool:

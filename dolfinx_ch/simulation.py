@@ -5,7 +5,7 @@ import os
 import time as clock
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -173,6 +173,7 @@ class Simulation:
         scheme, evolution = self._mixed("flux"), self._evolution
         if evolution.last_step is None:
             state = evolution.state
+            scheme.set_time(state.time)
             stages = [(1.0, state.time, state.phi)]
             inflow = state.diffusion + evolution.dynamics.forcing(state.time, state.phi).flow
         else:
@@ -197,7 +198,8 @@ class Simulation:
         """Take one accepted step, which ends at `until` at the latest."""
         if not until > self.time:
             raise InputError(f"until = {until}: give a time after the present, {self.time}.")
-        if self._reached(until):
+        if self._reached(until):  # only round-off remains, which no step can cross
+            self._evolution.state = replace(self._evolution.state, time=until)
             return
         started = clock.perf_counter()
         self._adopt_changes()
@@ -277,10 +279,19 @@ class Simulation:
 
     def _adopt_changes(self) -> None:
         """Start afresh if the caller has changed φ, or a coefficient in F or d."""
-        now = [nodes.owned(self.phi), *self._scheme.coefficients.material_inputs()]
-        then = [self._evolution.state.phi, *self._material_inputs]
-        if parallel.anywhere(self.mesh.comm, not all(map(np.array_equal, now, then))):
-            self._evolution.start_from(self.time, now[0].copy())
+        comm, scheme, phi = self.mesh.comm, self._scheme, nodes.owned(self.phi)
+        inputs = scheme.coefficients.material_inputs()
+        new_laws = not all(map(np.array_equal, inputs, self._material_inputs))
+        if not parallel.anywhere(comm, new_laws or (phi != self._evolution.state.phi).any()):
+            return
+        if not math.isfinite(self._evolution.dynamics.energy(phi).value):
+            raise InputError(
+                "phi, or a coefficient of the potential, has been changed so that the free "
+                "energy is not finite. Give finite values, inside the potential's domain."
+            )
+        if parallel.anywhere(comm, new_laws):
+            scheme.material.renew_floor(phi)
+        self._evolution.start_from(self.time, phi.copy())
 
 
 def _require_finite_forcing(dynamics: Dynamics, values: np.ndarray) -> None:

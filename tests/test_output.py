@@ -9,7 +9,17 @@ import sys
 import numpy as np
 import pytest
 import pyvista
-from helpers import DATA, SMALL_CASE, comm, command, degenerate, quench, unit_box, write
+from helpers import (
+    DATA,
+    SMALL_CASE,
+    comm,
+    command,
+    degenerate,
+    needs_hypre,
+    quench,
+    unit_box,
+    write,
+)
 from PIL import Image
 
 import dolfinx_ch as ch
@@ -22,11 +32,8 @@ def run(folder, *arguments, text=SMALL_CASE):
     return command("run", write(folder / "case.toml", text), "--output", folder / "out", *arguments)
 
 
-@pytest.mark.parametrize(
-    ("solver", "tolerance"),
-    [("auto", 0.01), pytest.param("schur-amg", 0.01, marks=pytest.mark.hypre)],
-)
-def test_the_bubble_run_matches_the_reference(folder, solver, tolerance):
+@pytest.mark.parametrize("solver", ["auto", needs_hypre("schur-amg")])
+def test_the_bubble_run_matches_the_reference(folder, solver):
     reference = {2: 0.11433, 4: 0.11031, 8: 0.09933, 12: 0.09438, 20: 0.08589, 1000: 0.03771}
     end = 1000 if solver == "auto" else 2
     settings = [
@@ -40,7 +47,7 @@ def test_the_bubble_run_matches_the_reference(folder, solver, tolerance):
     history = ch.load(folder / "out").history
     energies = dict(zip(history["time"], history["free_energy"], strict=True))
     for time in (time for time in reference if time <= end):
-        assert energies[time] == pytest.approx(reference[time], rel=tolerance)
+        assert energies[time] == pytest.approx(reference[time], rel=0.01)
     assert history["step"][-1] < 600
     assert history["dt"].max() / history["dt"][1:].min() > 1e5
     assert np.ptp(history["mass"]) < 1e-12 * abs(history["mass"][0])
@@ -110,6 +117,39 @@ def test_a_run_is_not_overwritten_unasked(folder):
     assert run(folder, "--overwrite", "--set=time.end=0.1")[0] == 0
     assert len(list((folder / "out" / "fields").glob("*.pvtu"))) == 2
     assert (folder / "out" / "notes.txt").read_text() == "mine"
+
+
+def test_a_users_own_case_file_is_never_replaced(folder):
+    case = write(folder / "case.toml", SMALL_CASE)
+    assert command("run", case, "--output", folder, "--overwrite")[0] == 2
+    assert case.read_text() == SMALL_CASE
+
+
+def test_results_without_a_checkpoint_are_kept(folder):
+    run(folder)
+    if comm.rank == 0:
+        (folder / "out" / "checkpoint.bin").unlink()
+    status, _, errors = command("resume", folder / "out")
+    assert (status, "no checkpoint.bin" in errors) == (2, True)
+    assert ch.load(folder / "out").times == [0, 0.1, 0.2, 0.3]
+
+
+def test_a_folder_serves_one_run_at_a_time(folder):
+    def intrude(_):
+        quench().run(until=0.01, observers=[ch.Output(folder, resume=True)])
+
+    with pytest.raises(ch.InputError, match="Another run"):
+        quench().run(until=0.01, observers=[ch.Output(folder), intrude])
+
+
+def test_a_rewound_simulation_repeats_no_rows(folder):
+    simulation, output = quench(), ch.Output(folder, pictures=False)
+    ch.save_checkpoint(simulation, folder / "start")
+    simulation.run(until=0.01, observers=[output])
+    ch.load_checkpoint(simulation, folder / "start")
+    with pytest.raises(ch.InputError, match="new Output"):
+        simulation.run(until=0.02, observers=[output])
+    assert ch.load(folder).history["time"][-1] == 0.01
 
 
 def test_a_run_on_a_mesh_file_resumes_without_the_original(folder):

@@ -93,6 +93,50 @@ def test_a_nan_is_never_accepted():
     assert np.isfinite(simulation.phi.x.array).all()
 
 
+def test_a_run_goes_on_once_the_cause_of_its_failure_is_mended():
+    mesh = unit_box(12, periodic="x")
+    limit = fem.Constant(mesh, 0.01)
+    model = ch.Model(epsilon=0.05, mobility=0.1, source=lambda x, t: ufl.sqrt(limit - t))
+    simulation = quench(mesh, model)
+    with pytest.raises(ch.SolverError):
+        simulation.run(until=1)
+    limit.value = 0.02
+    simulation.advance()
+    assert simulation.history["dt"][-1] > 1e-6
+
+
+def test_a_steady_velocity_that_is_nan_somewhere_is_refused():
+    model = ch.Model(epsilon=0.05, velocity=lambda x, t: (ufl.sqrt(x[1] - 0.1), 0))
+    with pytest.raises(ch.InputError, match="velocity is not finite"):
+        quench(model=model)
+
+
+def test_a_nan_put_into_the_field_is_refused():
+    simulation = quench()
+    if comm.rank == 0:
+        simulation.phi.x.array[0] = np.nan
+    with pytest.raises(ch.InputError, match="not finite"):
+        simulation.advance()
+
+
+def test_advance_reaches_a_time_that_is_round_off_away():
+    simulation = quench()
+    simulation.run(until=0.003)
+    simulation.advance(until := np.nextafter(0.003, 1))
+    assert simulation.time == until
+
+
+def test_the_default_floor_follows_a_mobility_that_the_caller_lowers():
+    mesh = unit_box(12, periodic="x")
+    rate = fem.Constant(mesh, 0.1)
+    model = ch.Model(epsilon=0.05, mobility=lambda phi: rate * (1 - phi**2))
+    lowered = quench(mesh, model, step=1e-3, adaptive=False)
+    rate.value = 1e-7
+    fresh = quench(mesh, model, step=1e-3, adaptive=False)
+    falls = [np.diff(s.run(until=1e-3).history["free_energy"]) for s in (lowered, fresh)]
+    assert falls[0] == pytest.approx(falls[1], rel=1e-3)
+
+
 def test_an_observer_on_one_rank_stops_all():
     def stop_early(simulation):
         if comm.rank == 0 and simulation.time > 0.01:

@@ -83,7 +83,9 @@ def drop_sizes(phi: fem.Function, level: float | None = None) -> np.ndarray:
     names, members = np.unique(labels.array[:count], return_inverse=True)
     sizes = Counter(dict(zip(names.tolist(), np.bincount(members, above).tolist(), strict=True)))
     sizes.pop(-1, None)
-    return np.array(sorted(sum(parallel.from_all(mesh.comm, sizes), Counter()).values(), reverse=True))
+    return np.array(
+        sorted(sum(parallel.from_all(mesh.comm, sizes), Counter()).values(), reverse=True)
+    )
 
 
 def _extremes(phi: fem.Function) -> tuple[float, float]:

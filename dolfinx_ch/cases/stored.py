@@ -14,7 +14,7 @@ from dolfinx_ch.errors import InputError
 from dolfinx_ch.meshes.box import box_of
 from dolfinx_ch.meshes.files import mesh_files
 from dolfinx_ch.output import atomic
-from dolfinx_ch.output.folder import CASE
+from dolfinx_ch.output.claim import CASE
 from dolfinx_ch.parallel import on_root
 from dolfinx_ch.simulation import Simulation
 

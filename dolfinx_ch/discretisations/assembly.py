@@ -212,6 +212,7 @@ def _large_entries(
         bounds = starts[first : first + _ROWS_PER_PASS + 1]
         size, offsets = abs(data[bounds[0] : bounds[-1]]), bounds[:-1] - bounds[0]
         large = size > share * np.repeat(np.maximum.reduceat(size, offsets), np.diff(bounds))
+        large |= ~np.isfinite(size)  # dropping these would hide bad input
         keep[bounds[0] : bounds[-1]] = large
         counts[first + 1 : first + len(bounds)] = np.add.reduceat(large, offsets)
     return counts.cumsum(dtype=PETSc.IntType), indices[keep], data[keep]

@@ -22,6 +22,7 @@ class Material:
         self._coefficients, self._phi = coefficients, phi
         mesh = phi.function_space.mesh
         self._comm = mesh.comm
+        self._floor_is_default = not coefficients.mobility_floor.value
         laws = [
             coefficients.potential,
             coefficients.potential_slope,
@@ -55,16 +56,7 @@ class Material:
                     f"{high:.6g} and may overshoot that between nodes. Start inside its domain; "
                     "for logarithms use flory_huggins, which is defined for every phi."
                 )
-        # A sharp start never takes the values inside the interface, so scan those on one cell.
-        scanned = [samples.reshape(-1, samples.shape[-1])]
-        mesh = self._phi.function_space.mesh
-        first = np.flatnonzero(owned_cell_numbers(mesh) == 0)  # the same cell on any partition
-        for level in np.linspace(low, high, _SCAN_POINTS):
-            self._phi.x.array[nodes.cell_dofs(self._phi.function_space)[first]] = level
-            scanned.append(self._sample(first)[:, 0])
-        nodes.assign(self._phi, values)
-        table = np.concatenate(scanned)
-        table = table[np.isfinite(table).all(axis=1)]
+        table = self._scan(values, samples)
         self.least_curvature = parallel.smallest(comm, table[:, 2])
         self.greatest_curvature = parallel.largest(comm, table[:, 2])
         if not coefficients.mobility_varies:
@@ -78,3 +70,24 @@ class Material:
                 "Check its sign, or set mobility_floor."
             )
         coefficients.mobility_floor.value = floor or _RELATIVE_FLOOR * self.mobility_scale
+
+    def renew_floor(self, values: np.ndarray) -> None:
+        """Let a default floor follow a mobility whose coefficients have changed."""
+        if self._floor_is_default and self._coefficients.mobility_varies:
+            nodes.assign(self._phi, values)
+            largest = parallel.largest(self._comm, self._scan(values, self._sample())[:, 3])
+            if largest > 0:
+                self._coefficients.mobility_floor.value = _RELATIVE_FLOOR * largest
+
+    def _scan(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        """The finite `samples`, and more across the range of φ, which a sharp start skips."""
+        space = self._phi.function_space
+        low, high = parallel.smallest(self._comm, values), parallel.largest(self._comm, values)
+        scanned = [samples.reshape(-1, samples.shape[-1])]
+        first = np.flatnonzero(owned_cell_numbers(space.mesh) == 0)  # the same on any partition
+        for level in np.linspace(low, high, _SCAN_POINTS):
+            self._phi.x.array[nodes.cell_dofs(space)[first]] = level
+            scanned.append(self._sample(first)[:, 0])
+        nodes.assign(self._phi, values)
+        table = np.concatenate(scanned)
+        return table[np.isfinite(table).all(axis=1)]

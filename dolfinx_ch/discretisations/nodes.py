@@ -69,7 +69,9 @@ class Sampler:
         self._shape = (len(points), *expression.ufl_shape)
         if not extract_coefficients(expression):
             # DOLFINx evaluates only what mentions the mesh, so say it in a test that never holds.
-            ones = ufl.as_tensor(np.ones(expression.ufl_shape).tolist()) if expression.ufl_shape else 1
+            ones = (
+                ufl.as_tensor(np.ones(expression.ufl_shape).tolist()) if expression.ufl_shape else 1
+            )
             x = ufl.SpatialCoordinate(mesh)[0]
             expression = ufl.conditional(ufl.lt(x * x, 0), x * ones, expression)
         self._expression = fem.Expression(expression, points, comm=mesh.comm)

@@ -75,6 +75,11 @@ def require_supported(mesh: Mesh) -> None:
         )
     if mesh.geometry.x.dtype != np.float64:
         raise InputError(f"The mesh has {mesh.geometry.x.dtype} coordinates. Use float64.")
+    if anywhere(mesh.comm, owned_cell_count(mesh) == 0):
+        raise InputError(
+            f"Some of the {mesh.comm.size} ranks have none of the mesh's "
+            f"{global_cell_count(mesh)} cells. Use fewer ranks."
+        )
     topology.create_connectivity(topology.dim - 1, topology.dim)
     cells_per_facet = np.diff(topology.connectivity(topology.dim - 1, topology.dim).offsets)
     if anywhere(mesh.comm, (cells_per_facet[topology.interprocess_facets()] < 2).any()):

@@ -92,15 +92,11 @@ def load_checkpoint(simulation: Simulation, path: str | os.PathLike) -> None:
         raise _foreign(path, "its cells lie elsewhere")
 
     phi, diffusion, acceleration = (nodes.averaged_over_cells(scheme.space, r) for r in records)
-    if simulation.model.mobility_floor is None and saved["mobility_floor"]:
+    same_model = np.allclose(saved["model"], _model_sizes(simulation), rtol=1e-9, atol=0)
+    if same_model and simulation.model.mobility_floor is None:
         scheme.coefficients.mobility_floor.value = saved["mobility_floor"]
     evolution.set_state(State(saved["time"], phi, diffusion, acceleration, saved["mass"]))
-    sizes = zip(
-        [*saved["model"], saved["free_energy"]],
-        [*_model_sizes(simulation), evolution.energy.value],
-        strict=True,
-    )
-    if not all(math.isclose(then, now, rel_tol=1e-9) for then, now in sizes):
+    if not (same_model and math.isclose(saved["free_energy"], evolution.energy.value)):
         evolution.start_from(saved["time"], phi)  # the saved rate belongs to another model
     evolution.rows = [Row(**dict(zip(saved["columns"], r, strict=True))) for r in saved["history"]]
     controller = evolution.controller

@@ -4,22 +4,20 @@ import json
 import os
 import time as clock
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from dolfinx_ch.errors import InputError, SolverError, positive, warn
+from dolfinx_ch.history import Row
 from dolfinx_ch.output import atomic, series, table
 from dolfinx_ch.output.checkpoint import load_checkpoint, save_checkpoint
+from dolfinx_ch.output.claim import CHECKPOINT, SUMMARY, claim, locked
 from dolfinx_ch.output.signals import deferred_signals
 from dolfinx_ch.output.versions import versions
 from dolfinx_ch.parallel import anywhere, from_all, on_root, together
 from dolfinx_ch.simulation import Simulation
 
 FORMAT = 1
-CASE, CHECKPOINT, SUMMARY = "case.toml", "checkpoint.bin", "summary.json"
-# In the order of removal: no checkpoint may outlive its case, or meet a new one.
-_RUN_FILES = (CHECKPOINT, CASE, SUMMARY, table.NAME, series.INDEX)
-_PICTURES = ("final.png", "history.png", "animation.gif")
 _MOST_UNKNOWNS_TO_DRAW = 2_000_000
 
 
@@ -56,6 +54,7 @@ class Output:
         self._fields, self._pictures = fields, pictures
         self._series = series.FieldSeries(self.folder)
         self._simulation: Simulation | None = None
+        self._rows: list[Row] = []
         self._rows_written, self._saved_step, self._saved_at = 0, 0, 0.0
         # Lets a case file store itself as soon as the folder is ours.
         self._on_open: Callable[[Path], None] = lambda folder: None
@@ -74,7 +73,9 @@ class Output:
 
     @contextmanager
     def _attach(self, simulation: Simulation, until: float) -> Iterator[None]:
-        with deferred_signals(simulation.mesh.comm, simulation.stop):
+        comm = simulation.mesh.comm
+        with deferred_signals(comm, simulation.stop), ExitStack() as stack:
+            on_root(comm, lambda: stack.enter_context(locked(self.folder)))
             self._open(simulation, until)
             self._summarise(simulation, "running")
             try:
@@ -90,6 +91,11 @@ class Output:
 
     def _open(self, simulation: Simulation, until: float | None = None) -> None:
         if self._simulation is simulation:
+            if simulation._evolution.rows is not self._rows:
+                raise InputError(
+                    f"A checkpoint has been loaded, so the run no longer continues the one in "
+                    f"'{self.folder}'. Make a new Output."
+                )
             return
         if self._simulation is not None:
             raise InputError("This Output already serves another simulation. Make a new one.")
@@ -102,33 +108,16 @@ class Output:
         rows = simulation._evolution.rows
 
         def prepare() -> None:
-            self._claim_folder()
+            claim(self.folder, self._overwrite, self._resume)
             self._on_open(self.folder)
             self._series.keep_until(rows[-1].step if resumed else -1)
             table.write_history(self.folder, rows)
 
         on_root(comm, prepare)
-        self._simulation, self._rows_written = simulation, len(rows)
+        self._simulation, self._rows, self._rows_written = simulation, rows, len(rows)
         self._saved_at, self._saved_step = clock.monotonic(), rows[-1].step
         if not resumed:
             self._save(simulation, with_fields=True)
-
-    def _claim_folder(self) -> None:
-        try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-        except (FileExistsError, NotADirectoryError, PermissionError) as error:
-            raise InputError(
-                f"The output folder cannot be made ({error}). Choose another."
-            ) from None
-        held = [name for name in _RUN_FILES if (self.folder / name).exists()]
-        if held and not (self._overwrite or self._resume):
-            raise InputError(
-                f"The folder '{self.folder}' already holds a run ({held[0]}). Choose another "
-                "folder, resume the run, or replace it with --overwrite."
-            )
-        if self._overwrite and held:
-            for name in (*_RUN_FILES, *_PICTURES):
-                (self.folder / name).unlink(missing_ok=True)
 
     def _save(self, simulation: Simulation, with_fields: bool) -> None:
         step = simulation._evolution.rows[-1].step

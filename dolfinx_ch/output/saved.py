@@ -10,9 +10,9 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_ch.errors import InputError
-from dolfinx_ch.output import folder as names
 from dolfinx_ch.output import table
 from dolfinx_ch.output.checkpoint import load_checkpoint
+from dolfinx_ch.output.claim import CHECKPOINT, SUMMARY
 from dolfinx_ch.output.series import FieldSeries
 from dolfinx_ch.simulation import Simulation
 
@@ -32,7 +32,7 @@ class SavedRun:
         self.folder = folder
         self.history = table.read_history(folder)
         self.summary: dict[str, Any] = {}
-        if (path := folder / names.SUMMARY).is_file():
+        if (path := folder / SUMMARY).is_file():
             try:
                 self.summary = json.loads(path.read_bytes())
             except ValueError as error:
@@ -56,7 +56,7 @@ class SavedRun:
         from dolfinx_ch.cases.stored import stored_case
 
         simulation = build_simulation(stored_case(self.folder, [], comm), self.folder, comm)
-        load_checkpoint(simulation, self.folder / names.CHECKPOINT)
+        load_checkpoint(simulation, self.folder / CHECKPOINT)
         return simulation
 
     def plot(self) -> list[Path]:

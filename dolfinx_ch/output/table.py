@@ -40,5 +40,10 @@ def read_history(folder: Path) -> dict[str, np.ndarray]:
         raise InputError(f"'{path}' is damaged ({error}). `resume` writes it anew.") from None
 
 
+def has_steps(folder: Path) -> bool:
+    """Whether a row follows the header and the initial state."""
+    return (folder / NAME).read_bytes().count(b"\n") > 2
+
+
 def _lines(rows: Sequence[Row]) -> str:
     return "".join(",".join(map(str, row)) + "\n" for row in rows)

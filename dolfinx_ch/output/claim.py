@@ -1,0 +1,65 @@
+"""Taking possession of an output folder, without harm to what it holds."""
+
+import fcntl
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from dolfinx_ch.errors import InputError
+from dolfinx_ch.output import series, table
+
+CASE, CHECKPOINT, SUMMARY = "case.toml", "checkpoint.bin", "summary.json"
+# In the order of removal: no checkpoint may outlive its case, or meet a new one.
+_RUN_FILES = (CHECKPOINT, CASE, SUMMARY, table.NAME, series.INDEX)
+_PICTURES = ("final.png", "history.png", "animation.gif")
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keep other runs out. The lock ends with the process, however that dies."""
+    _make(folder)
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(
+                f"Another run is writing to '{folder}'. Stop it, or choose another folder."
+            ) from None
+        except OSError:
+            pass  # some cluster file systems have no locks
+        yield
+    finally:
+        os.close(descriptor)
+
+
+def claim(folder: Path, overwrite: bool, resume: bool) -> None:
+    _make(folder)
+    held = [name for name in _RUN_FILES if (folder / name).exists()]
+    if resume:
+        if CHECKPOINT not in held and table.NAME in held and table.has_steps(folder):
+            raise InputError(
+                f"The folder '{folder}' holds results but no {CHECKPOINT}, so its run cannot go "
+                "on. Restore that file, or run the case anew in another folder."
+            )
+    elif held == [CASE]:
+        raise InputError(
+            f"The folder '{folder}' holds a {CASE} and no run, and a run would replace that file. "
+            "Choose another folder, or rename the file."
+        )
+    elif held and not overwrite:
+        raise InputError(
+            f"The folder '{folder}' already holds a run ({held[0]}). Choose another "
+            "folder, resume the run, or replace it with --overwrite."
+        )
+    elif held:
+        for name in (*_RUN_FILES, *_PICTURES):
+            (folder / name).unlink(missing_ok=True)
+
+
+def _make(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except (FileExistsError, NotADirectoryError, PermissionError) as error:
+        raise InputError(f"The output folder cannot be made ({error}). Choose another.") from None
