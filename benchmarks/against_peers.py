@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from measure import RESULTS, ROOT, case, header, process, row, warm
 from peers.pfhub import TIMES
 
-# A cosine-spectral solution with 256² modes and a step of 0.1: peers/spectral.py 256 0.1.
+# A cosine-spectral solution with 256² modes and a step of 0.1. peers/spectral.py can repeat it.
 CONVERGED = [318.84, 317.02, 304.12, 209.43, 166.69, 129.88, 111.45, 92.20, 73.98]
 PEERS = ROOT / "benchmarks" / "peers"
 PATHS = {"dolfinx-ch, uniform": {}, "dolfinx-ch, perturbed": {"mesh.perturbation": 0.06}}

@@ -1,6 +1,7 @@
 """How time and memory grow with the mesh, and how they fall with the ranks."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 
 from measure import case, header, row, warm
 
@@ -39,15 +40,27 @@ def growth():
 
 
 def ranks():
-    header("Seconds per step at 256² cells", "Mesh", "Solver", "1 rank", "2 ranks", "Speed-up")
+    """Two serial runs side by side show how much more work the machine does with both cores."""
+    columns = ("1 rank", "2 ranks", "Speed-up", "Gain of two serial runs at once")
+    header("Seconds per step at 256² cells", "Mesh", "Solver", *columns)
     for name, settings in PATHS.items():
         settings = settings | quench(256, 2, 40 if name == "uniform" else 10)
         warm("pfhub-1b", settings)
         # The best of three, taken in turn, so that a busy moment favours neither.
-        runs = [[case("pfhub-1b", settings, count) for count in (1, 2)] for _ in range(3)]
-        one, two = (min(run.seconds_per_step for run in side) for side in zip(*runs, strict=True))
-        solver = runs[0][0].summary["solver"]
-        row(name, f"`{solver}`", f"{one:.3g}", f"{two:.3g}", f"{one / two:.2f}")
+        runs = [
+            [case("pfhub-1b", settings, 1), case("pfhub-1b", settings, 2), in_company(settings)]
+            for _ in range(3)
+        ]
+        one, two, pair = (min(r.seconds_per_step for r in side) for side in zip(*runs, strict=True))
+        figures = (f"{one:.3g}", f"{two:.3g}", f"{one / two:.2f}", f"{2 * one / pair:.2f}")
+        row(name, f"`{runs[0][0].summary['solver']}`", *figures)
+
+
+def in_company(settings):
+    """The slower of two serial runs made at the same time."""
+    with ThreadPoolExecutor(2) as pool:
+        runs = pool.map(case, ["pfhub-1b"] * 2, [settings] * 2)
+        return max(runs, key=lambda run: run.seconds_per_step)
 
 
 def many_ranks():

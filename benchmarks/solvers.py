@@ -12,14 +12,17 @@ def has_hypre():
 
 
 def bubbles():
-    header("The bubble run", "Solver", "Steps", "Iterations per Newton step", "Seconds", "Ratio")
+    """`schur-amg` stops at t = 20, to save time, so its ratio is a lower bound."""
+    columns = ("End", "Steps", "Iterations per Newton step", "Seconds", "Ratio")
+    header("The bubble run", "Solver", *columns, "Energies differ by")
     first = None
-    for solver in ["auto", "presb-amg", *["schur-amg"] * has_hypre()]:
+    for solver, end in [("auto", 1000), *[("schur-amg", 20)] * has_hypre()]:
         warm("bubbles", {"method.solver": solver})
-        run = case("bubbles", {"method.solver": solver})
+        run = case("bubbles", {"method.solver": solver, "time.end": end})
         first = first or run
         figures = (f"{x:.1f}" for x in (run.iterations, run.seconds, run.seconds / first.seconds))
-        row(f"`{solver}`", run.summary["steps"], *figures)
+        gap = max(abs(run.energies[t] / first.energies[t] - 1) for t in (2, 4, 8, 12, 20))
+        row(f"`{solver}`", end, run.summary["steps"], *figures, f"{gap:.0e}" if gap else "")
 
 
 def late():

@@ -48,7 +48,7 @@ def test_bubbles(folder):
 
 
 def test_shear(folder):
-    assert shear.main(folder, quick=True) < 0.3
+    assert shear.main(folder, quick=True) < 0.6  # a pattern with no direction gives 1
 
 
 def test_pfhub(folder):

@@ -151,10 +151,10 @@ def solve(ksp: PETSc.KSP, load: np.ndarray) -> np.ndarray:
     return solution
 
 
-def solve_mass(mat: PETSc.Mat, load: np.ndarray) -> np.ndarray:
-    """Invert a mass matrix to round-off. They are well conditioned on any mesh."""
+def solve_mass(mat: PETSc.Mat, load: np.ndarray, similar: PETSc.Mat | None = None) -> np.ndarray:
+    """Invert a mass matrix to round-off, with sweeps on a `similar` one if that is cheaper."""
     ksp = PETSc.KSP().create(mat.comm)
-    ksp.setOperators(mat)
+    ksp.setOperators(mat, similar)
     ksp.setType("cg")
     ksp.getPC().setType("sor")
     ksp.setTolerances(rtol=1e-13, atol=0.0)

@@ -5,12 +5,23 @@ import functools
 import numpy as np
 import ufl
 from dolfinx import fem
+from petsc4py import PETSc
 from ufl import div, inner
 
-from dolfinx_ch.discretisations.assembly import Matrix, Term, Walls, linear, nonlinear, solve_mass
+from dolfinx_ch.discretisations.assembly import (
+    Matrix,
+    Term,
+    Walls,
+    linear,
+    nonlinear,
+    solve_mass,
+    thinned,
+)
 from dolfinx_ch.discretisations.base import Discretisation
 from dolfinx_ch.discretisations.elements import flux_element
-from dolfinx_ch.meshes.cells import wall_facets
+from dolfinx_ch.meshes.cells import has_bricks, wall_facets
+
+_WEAK_COUPLING = 0.1
 
 
 class MixedDG(Discretisation):
@@ -43,7 +54,8 @@ class MixedDG(Discretisation):
 
     def gradient(self, values: np.ndarray) -> np.ndarray:
         """σ, the weak gradient."""
-        return solve_mass(self.fluxes.mass.mat, -(self.fluxes.adjoint @ values))
+        fluxes = self.fluxes
+        return solve_mass(fluxes.mass.mat, -(fluxes.adjoint @ values), fluxes.thin_mass)
 
     def diffusive_flux(self, mu: np.ndarray) -> np.ndarray:
         """j, at the current `phi`."""
@@ -80,3 +92,9 @@ class Fluxes:
             form = scale / scheme.coefficients.mobility * inner(self.j, v) * dx
             self.resistance = nonlinear(form, [self.j, scheme.phi], walls=self.walls)
         self.resistance_matrix = self.resistance.blocks[self.j]
+
+    @functools.cached_property
+    def thin_mass(self) -> PETSc.Mat:
+        """The mass to relax on. On bricks, only the coupling of opposite facets is strong."""
+        mass = self.mass.mat
+        return thinned(mass, _WEAK_COUPLING) if has_bricks(self.space.mesh) else mass

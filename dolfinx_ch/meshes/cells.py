@@ -32,6 +32,10 @@ def distributed_mesh(
     return dolfinx.mesh.create_mesh(comm, cells=cells, x=x, e=domain, partitioner=partitioner)
 
 
+def has_bricks(mesh: Mesh) -> bool:
+    return mesh.topology.cell_name() in ("quadrilateral", "hexahedron")
+
+
 def owned_cell_count(mesh: Mesh) -> int:
     return mesh.topology.index_map(mesh.topology.dim).size_local
 

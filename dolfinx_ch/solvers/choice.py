@@ -54,9 +54,9 @@ class Kind:
 
 
 SOLVERS = {
-    "tensor": Kind(Tensor, (600, 700)),
+    "tensor": Kind(Tensor, (750, 850)),
     "presb-lu": Kind(PresbLU, (4000, 40000)),
-    "presb-amg": Kind(PresbAMG, (2500, 7000)),
+    "presb-amg": Kind(PresbAMG, (3300, 7000)),
     "air": Kind(AIR, (4000, 12000), needs_hypre=True),
     "schur-amg": Kind(SchurAMG, (8000, 25000), needs_hypre=True, needs_fluxes=False),
     "direct": Kind(Direct, (20000, 200000), needs_fluxes=False),

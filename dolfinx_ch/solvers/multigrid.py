@@ -7,18 +7,22 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from dolfinx_ch.discretisations import MixedDG, nodes
-from dolfinx_ch.discretisations.assembly import Matrix, block_inverse, multiply, solve, thinned
+from dolfinx_ch.discretisations.assembly import Matrix, block_inverse, multiply, solve
 from dolfinx_ch.discretisations.operators import interior_penalty
+from dolfinx_ch.meshes.cells import has_bricks
 from dolfinx_ch.solvers.helmholtz import Helmholtz, HelmholtzProblem
 from dolfinx_ch.solvers.options import Options, has_hypre
 
-_WEAK_COUPLING = 0.1
-_SMOOTHER = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
-_GAMG = {
-    "pc_type": "gamg",
-    "pc_gamg_aggressive_coarsening": 0,
-    **{f"mg_levels_{name}": value for name, value in _SMOOTHER.items()},
+# By degree, the penalties that bring L̃ closest to the mixed Laplacian, as iteration counts tell.
+_BRICK_PENALTIES = (1.5, 5.5, 9.0)
+_SIMPLEX_PENALTIES = (1.0, 4.0, 9.0)
+_SMOOTHER = {
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
 }
+_GAMG = {"pc_type": "gamg", "pc_gamg_aggressive_coarsening": 0, **_SMOOTHER}
+_TWO_LEVELS = {"pc_type": "mg", "pc_mg_levels": 2, "pc_mg_galerkin": "both", **_SMOOTHER}
 # Gauss-Seidel on all points: the usual F-F-C relaxation stalls on closed streamlines.
 _AIR = {
     "pc_type": "hypre",
@@ -59,18 +63,12 @@ class Multigrid:
             cycle = self._two_level(mat)
         mat.destroy()
         # A flux mass that varies is frozen, because the cycle must match it.
-        flux_mass = problem.flux_mass.mat.copy() if problem.flux_mass.varies else self._thin_mass
+        varies = problem.flux_mass.varies
+        flux_mass = problem.flux_mass.mat.copy() if varies else scheme.fluxes.thin_mass
         sweep = self._options.inverse(flux_mass, "flux_", {"pc_type": "sor"})
-        if problem.flux_mass.varies:
+        if varies:
             flux_mass.destroy()
         return _BlockFactorisation(scheme, scaling, cycle, sweep)
-
-    @functools.cached_property
-    def _thin_mass(self) -> PETSc.Mat:
-        """On bricks, only the coupling of opposite facets is strong enough to be worth a sweep."""
-        mass = self._scheme.fluxes.mass.mat
-        is_brick = self._scheme.mesh.topology.cell_name() in ("quadrilateral", "hexahedron")
-        return thinned(mass, _WEAK_COUPLING) if is_brick else mass
 
     def _two_level(self, mat: PETSc.Mat) -> PETSc.KSP:
         algebraic = _GAMG
@@ -79,9 +77,7 @@ class Multigrid:
             algebraic = {"pc_type": "hypre", "pc_hypre_boomeramg_strong_threshold": threshold}
         if self._scheme.degree == 0:
             return self._options.inverse(mat, "coarse_", algebraic)
-        smoother = {f"mg_levels_{name}": value for name, value in _SMOOTHER.items()}
-        levels = {"pc_type": "mg", "pc_mg_levels": 2, "pc_mg_galerkin": "both"}
-        ksp = self._options.inverse(mat, "block_", levels | smoother)
+        ksp = self._options.inverse(mat, "block_", _TWO_LEVELS)
         ksp.pc.setMGInterpolation(1, self._embedding)
         self._options.apply(ksp.pc.getMGCoarseSolve(), "coarse_", algebraic)
         return ksp
@@ -105,7 +101,9 @@ class Multigrid:
 
     def _interior_penalty(self, weight: float | fem.Function) -> Matrix:
         scheme = self._scheme
-        penalty = float((scheme.degree + 1) ** 2)
+        penalty = (_BRICK_PENALTIES if has_bricks(scheme.mesh) else _SIMPLEX_PENALTIES)[
+            scheme.degree
+        ]
         return Matrix(
             interior_penalty(scheme.trial, scheme.test, penalty, scheme.dx, scheme.dS, weight)
         )
