@@ -11,7 +11,7 @@ from dolfinx_ch.discretisations import Discretisation, MixedDG
 from dolfinx_ch.discretisations.assembly import Matrix, multiply, solve
 from dolfinx_ch.discretisations.operators import interior_penalty
 from dolfinx_ch.solvers.coupled import CoupledSystem
-from dolfinx_ch.solvers.newton import Shell, Solution, Stage, StageSolver
+from dolfinx_ch.solvers.newton import Shell, Stage, StageSolver
 from dolfinx_ch.solvers.options import MUMPS_LU, Options
 
 _PAPERS_PENALTY = 10.0
@@ -25,12 +25,6 @@ class NestedSolver(StageSolver):
 
     def forget(self) -> None:
         self.system.forget()
-
-    def solve(self, stage: Stage) -> Solution:
-        solution = super().solve(stage)
-        if solution.failure:
-            self.forget()
-        return solution
 
     def start(self, stage: Stage) -> np.ndarray:
         scheme = self.scheme

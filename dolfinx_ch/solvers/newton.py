@@ -94,6 +94,8 @@ class StageSolver(abc.ABC):
         self._x.array[:] = first
         snes.solve(None, self._x)
         reason = snes.getConvergedReason()
+        if reason <= 0:
+            self.forget()
         return Solution(
             self._x.array_r[: len(stage.guess)].copy(),
             snes.getIterationNumber(),

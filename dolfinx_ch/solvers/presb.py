@@ -19,7 +19,7 @@ from dolfinx_ch.discretisations import MixedDG
 from dolfinx_ch.solvers.coupled import CoupledSystem, Fields
 from dolfinx_ch.solvers.helmholtz import Helmholtz, HelmholtzProblem, factorise
 from dolfinx_ch.solvers.multigrid import Multigrid
-from dolfinx_ch.solvers.newton import Shell, Solution, Stage, StageSolver
+from dolfinx_ch.solvers.newton import Shell, Stage, StageSolver
 from dolfinx_ch.solvers.options import Options
 
 # Set-up is reused until a coefficient has changed by this factor.
@@ -49,12 +49,6 @@ class Presb(StageSolver):
     def forget(self) -> None:
         self.system.forget()
         self._frozen_gamma = None
-
-    def solve(self, stage: Stage) -> Solution:
-        solution = super().solve(stage)
-        if solution.failure:
-            self.forget()
-        return solution
 
     def start(self, stage: Stage) -> np.ndarray:
         self.system.start(stage)
