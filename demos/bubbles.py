@@ -38,9 +38,9 @@ def main(folder, quick):
     bottom.legend()
     save(figure, folder / "bubbles.png")
 
-    # An event is a peak in the rate at which energy falls.
+    # An event is a peak in the rate at which energy falls. Tiny ones come from the mesh.
     rate = -np.diff(history["free_energy"]) / step
-    peaks = [i for i in range(8, len(rate) - 8) if rate[i] == rate[i - 8 : i + 9].max() > 1e-6]
+    peaks = [i for i in range(8, len(rate) - 8) if rate[i] == rate[i - 8 : i + 9].max() > 1e-5]
     say("energies", ours.round(5), "events at", time[peaks].round(2))
     say(f"{len(step)} steps from {step.min():.1e} to {step.max():.3g}")
     say(f"mass drift {np.ptp(history['mass']) / abs(history['mass'][0]):.1e}")

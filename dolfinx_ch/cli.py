@@ -11,7 +11,14 @@ from pathlib import Path
 from typing import Any
 
 import dolfinx_ch
-from dolfinx_ch.errors import InputError, SimulationWarning, SolverError, one_of, require_dolfinx
+from dolfinx_ch.errors import (
+    InputError,
+    Signalled,
+    SimulationWarning,
+    SolverError,
+    one_of,
+    require_dolfinx,
+)
 
 _EPILOG = """\
 start here:
@@ -23,10 +30,6 @@ exit status:
   0 done, 1 a file could not be written, 2 bad input, 3 the solver could not go on,
   130 or 143 stopped by Ctrl-C or SIGTERM. After 1, 3, 130 and 143 the run can be resumed.
 """
-
-
-class _Signalled(BaseException):
-    pass
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -57,7 +60,7 @@ def _run_on_all_ranks(command: str, options: dict[str, Any]) -> int:
             print(f"{kind}: {message}", file=sys.stderr, flush=True)
 
     def end_on_signal(number: int, _: Any) -> None:
-        raise _Signalled(number)
+        raise Signalled(number)
 
     former = {n: signal.signal(n, end_on_signal) for n in (signal.SIGINT, signal.SIGTERM)}
     try:
@@ -67,7 +70,7 @@ def _run_on_all_ranks(command: str, options: dict[str, Any]) -> int:
     except (InputError, SolverError, OSError) as error:  # raised on all ranks together
         report("error", error)
         return 2 if isinstance(error, InputError) else 3 if isinstance(error, SolverError) else 1
-    except _Signalled as stop:
+    except Signalled as stop:
         report("stopped", signal.Signals(stop.args[0]).name)
         return 128 + stop.args[0]
     except Exception:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import shlex
 import time
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from dolfinx_ch.cases.build import build_simulation
 from dolfinx_ch.cases.reading import read_case
 from dolfinx_ch.cases.schema import Case
 from dolfinx_ch.cases.stored import store_case, stored_case, with_defaults
-from dolfinx_ch.errors import InputError
+from dolfinx_ch.errors import InputError, Signalled
 from dolfinx_ch.output.folder import Output
 from dolfinx_ch.output.progress import Progress
 from dolfinx_ch.output.saved import load
@@ -76,7 +77,12 @@ def _carry_out(
         _say(comm, f"{size}, solver {simulation.solver}, {ranks}. Writing to {folder}")
 
     output._on_open = on_open
-    simulation.run(case.time.end, times=case.output.times, observers=[output, Progress()])
+    try:
+        simulation.run(case.time.end, times=case.output.times, observers=[output, Progress()])
+    except Signalled:
+        again = shlex.join(["dolfinx-ch", "resume", str(folder)])
+        _say(comm, f"Saved at t = {simulation.time:.6g}. To go on: {again}")
+        raise
     steps, seconds = simulation.history["step"][-1], simulation._seconds["stepping"]
     _say(
         comm,

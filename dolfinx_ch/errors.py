@@ -21,6 +21,10 @@ class SimulationWarning(UserWarning):
     """The run goes on, but its result may not be what was meant."""
 
 
+class Signalled(BaseException):
+    """Ends the command line on Ctrl-C or SIGTERM, whose number it holds."""
+
+
 def warn(message: str) -> None:
     warnings.warn(message, SimulationWarning, stacklevel=2)
 
@@ -41,7 +45,7 @@ def require_dolfinx() -> None:
 
 def finite(name: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
-        raise InputError(f"{name} = {value!r}: give a finite number.")
+        raise InputError(f"{name} = {value!r:.80}: give a finite number.")
     return float(value)
 
 

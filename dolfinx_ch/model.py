@@ -41,7 +41,9 @@ class Model:
             epsilon = positive("epsilon", epsilon)
             kappa = epsilon * epsilon
         if potential is not None and not callable(potential):
-            raise InputError(f"potential = {potential!r}: give a function of phi, written in UFL.")
+            raise InputError(
+                f"potential = {potential!r:.80}: give a function of phi, written in UFL."
+            )
         if isinstance(mobility, numbers.Real) or not callable(mobility):
             mobility = positive("mobility", mobility)
         if mobility_floor is not None:
@@ -52,3 +54,12 @@ class Model:
         self.mobility_floor = mobility_floor
         self.velocity = velocity
         self.source = source
+        self._frozen = True
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if hasattr(self, "_frozen"):
+            raise AttributeError(
+                f"A Model is compiled into its simulations, so {name} cannot be set. Make a new "
+                "Model, or write this one with a fem.Constant and change that."
+            )
+        super().__setattr__(name, value)

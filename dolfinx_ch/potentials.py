@@ -1,6 +1,7 @@
 """Ready-made bulk free energies F(φ)."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import ufl
@@ -33,4 +34,14 @@ def flory_huggins(
         excess = x - inside
         return x * ufl.ln(inside) + excess + excess**2 / (2 * cutoff)
 
-    return lambda phi: x_log_x(phi) / n1 + x_log_x(1 - phi) / n2 + chi * phi * (1 - phi)
+    return OfFraction(lambda phi: x_log_x(phi) / n1 + x_log_x(1 - phi) / n2 + chi * phi * (1 - phi))
+
+
+@dataclass(frozen=True)
+class OfFraction:
+    """A potential that has a meaning only for φ from 0 to 1."""
+
+    law: Callable[[Any], Any]
+
+    def __call__(self, phi: Any) -> Any:
+        return self.law(phi)

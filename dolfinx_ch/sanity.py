@@ -1,4 +1,4 @@
-"""Checks that the mesh and the flow suit the model."""
+"""Checks that the mesh, the flow and the initial field suit the model."""
 
 import math
 
@@ -11,10 +11,21 @@ from dolfinx_ch.discretisations import Discretisation
 from dolfinx_ch.discretisations.assembly import compiled
 from dolfinx_ch.errors import InputError, warn
 from dolfinx_ch.meshes.cells import cell_nodes
+from dolfinx_ch.model import Model
+from dolfinx_ch.potentials import OfFraction
 
 _LEAST_NODES_PER_WIDTH = 2
 _MOST_WIDTHS_PER_CELL = 1000
 _WALL_TOLERANCE = 1e-6
+
+
+def check_fraction(scheme: Discretisation, model: Model, values: np.ndarray) -> None:
+    low, high = parallel.smallest(scheme.comm, values), parallel.largest(scheme.comm, values)
+    if isinstance(model.potential, OfFraction) and (low < 0 or high > 1):
+        warn(
+            f"The initial phi spans {low:.3g} to {high:.3g}, and in this potential it is a "
+            "fraction. Start between 0 and 1."
+        )
 
 
 class Resolution:

@@ -23,7 +23,7 @@ from dolfinx_ch.history import as_columns
 from dolfinx_ch.meshes.box import box_of
 from dolfinx_ch.meshes.cells import global_cell_count, require_supported
 from dolfinx_ch.model import Model
-from dolfinx_ch.sanity import Resolution, WallFlow
+from dolfinx_ch.sanity import Resolution, WallFlow, check_fraction
 from dolfinx_ch.solvers.choice import Outline, plan_solver
 from dolfinx_ch.solvers.flux import balanced_flux, total_flux
 from dolfinx_ch.solvers.options import Options
@@ -112,6 +112,7 @@ class Simulation:
         self._scheme = discretisation(mesh, model, outline.degree)
         values = initial_values(self._scheme.space, initial)
         self._scheme.material.survey(values)
+        check_fraction(self._scheme, model, values)
         self._resolution, self._wall_flow = Resolution(self._scheme), WallFlow(self._scheme)
 
         self._options = Options(petsc)
@@ -136,7 +137,7 @@ class Simulation:
 
     @property
     def mass(self) -> float:
-        """∫ φ."""
+        """∫ φ after the last step."""
         return self._evolution.rows[-1].mass
 
     @property
@@ -226,8 +227,14 @@ class Simulation:
         Raises:
             SolverError: If no step succeeds. The simulation keeps its last good state.
         """
-        until, observers = finite("until", until), list(observers)
-        targets = sorted({finite("times", time) for time in times} | {until})
+        until, observers = finite("until", until), _listed(observers)
+        for observer in observers:
+            if not callable(observer) or isinstance(observer, type):
+                raise InputError(
+                    f"observers holds {observer!r:.80}. Give functions of the simulation, or "
+                    "objects such as Progress()."
+                )
+        targets = sorted({finite("times", time) for time in _listed(times)} | {until})
         self._require_ahead(until)
         self._stopping = False
         with ExitStack() as stack:
@@ -292,6 +299,10 @@ class Simulation:
         if parallel.anywhere(comm, new_laws):
             scheme.material.renew_floor(phi)
         self._evolution.start_from(self.time, phi.copy())
+
+
+def _listed(given: Any) -> list:
+    return list(given) if isinstance(given, Iterable) else [given]
 
 
 def _require_finite_forcing(dynamics: Dynamics, values: np.ndarray) -> None:

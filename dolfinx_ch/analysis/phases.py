@@ -15,11 +15,12 @@ from dolfinx_ch.meshes.cells import owned_cell_count, owned_cell_numbers, requir
 
 # The integrands are steep or jump within a cell.
 _QUADRATURE_DEGREE = 9
+_ROUND_OFF = 1e-12
 
 
 def phase_fraction(phi: fem.Function, level: float | None = None) -> float:
     """The share of the domain where φ > level."""
-    comm, (quadrature, above) = phi.function_space.mesh.comm, _volumes_above(phi, level)
+    comm, (quadrature, above) = nodes.mesh_of(phi).comm, _volumes_above(phi, level)
     return parallel.total(comm, above) / parallel.total(comm, quadrature.cell_volumes)
 
 
@@ -28,11 +29,11 @@ def interface_area(phi: fem.Function, level: float | None = None) -> float:
 
     By the coarea formula, this is a weighted mean over the nearby level sets.
     """
-    mesh = phi.function_space.mesh
+    mesh = nodes.mesh_of(phi)
     low, high = _extremes(phi)
     level = (low + high) / 2 if level is None else level
     reach = 0.8 * min(level - low, high - level)
-    if reach <= 1e-12 * max(abs(low), abs(high)):
+    if reach <= _ROUND_OFF * max(abs(low), abs(high)):
         return 0.0
     # A continuous field has no level set hidden in a jump between cells.
     space = fem.functionspace(mesh, ("Lagrange", max(phi.ufl_element().degree, 1)))
@@ -52,7 +53,7 @@ def drop_sizes(phi: fem.Function, level: float | None = None) -> np.ndarray:
 
     Regions connect across periodic seams. One that fills half of no cell is not counted.
     """
-    mesh = phi.function_space.mesh
+    mesh = nodes.mesh_of(phi)
     require_supported(mesh)
     quadrature, above = _volumes_above(phi, level)
     cells, count = mesh.topology.index_map(mesh.topology.dim), owned_cell_count(mesh)
@@ -94,7 +95,9 @@ def _extremes(phi: fem.Function) -> tuple[float, float]:
 
 
 def _volumes_above(phi: fem.Function, level: float | None) -> tuple[nodes.Quadrature, np.ndarray]:
-    level = sum(_extremes(phi)) / 2 if level is None else level
+    if level is None:
+        middle = sum(_extremes(phi)) / 2
+        level = middle + _ROUND_OFF * abs(middle)  # a uniform field has no second phase
     quadrature = nodes.Quadrature(phi.function_space.mesh, _QUADRATURE_DEGREE)
     is_above = nodes.values_at(phi, quadrature.points) > level
     return quadrature, (quadrature.weights * is_above).sum(axis=1)

@@ -36,7 +36,7 @@ def structure_factor(phi: fem.Function) -> tuple[np.ndarray, np.ndarray]:
 def characteristic_length(phi: fem.Function) -> float:
     """2π / ⟨k⟩, the mean taken over the shells of `structure_factor` and weighted by S(k).
 
-    For stripes this is their wavelength. A uniform field has an infinite length.
+    For many stripes this is near their wavelength. A uniform field has an infinite length.
     """
     k, s = structure_factor(phi)
     return float(2 * np.pi * s.sum() / (k @ s)) if s.any() else math.inf
@@ -44,7 +44,7 @@ def characteristic_length(phi: fem.Function) -> float:
 
 def _modes(phi: fem.Function) -> tuple[np.ndarray, np.ndarray, float]:
     """This rank's wave numbers, their power, and the least wave number of the box."""
-    mesh = phi.function_space.mesh
+    mesh = nodes.mesh_of(phi)
     if (box := box_of(mesh)) is None:
         raise InputError("The structure factor needs a mesh from box_mesh, with its nodes unmoved.")
     quadrature = nodes.Quadrature(mesh, phi.ufl_element().degree + box.dim)

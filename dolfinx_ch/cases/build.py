@@ -102,6 +102,8 @@ def _model(case: Case, axes: str) -> Model:
     mobility = formula("mobility", section.mobility, ["phi"])
     if isinstance(section.potential, dict):
         potential = _named_potential(section.potential, case.parameters)
+    elif str(section.potential).strip().lower() in _POTENTIALS:
+        potential = _named_potential({"name": section.potential.strip()}, case.parameters)
     else:
         potential = of_phi(formula("potential", section.potential, ["phi"]))
     return Model(
@@ -127,7 +129,8 @@ def _named_potential(table: dict[str, Any], parameters: dict[str, float]) -> Cal
         arguments[key] = Formula(f"model.potential.{key}", table[key], (), parameters).constant
     for key, parameter in accepted.items():
         if parameter.default is parameter.empty and key not in arguments:
-            raise InputError(f"model.potential.{key} is missing. Give a number.")
+            example = f'{{ name = "{table["name"]}", {key} = … }}'
+            raise InputError(f"model.potential.{key} is missing. Write {example}.")
     try:
         return make(**arguments)
     except InputError as error:

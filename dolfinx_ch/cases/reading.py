@@ -30,7 +30,8 @@ def read_case(path: Path, settings: Sequence[str] = ()) -> Case:
             data = file.read(MAX_BYTES + 1)
     except OSError as error:
         raise InputError(
-            f"The case file '{path}' cannot be read: {error.strerror}. Check its path."
+            f"The case file '{path}' cannot be read: {error.strerror}. Check its path. "
+            "`dolfinx-ch example NAME` prints a case, and `dolfinx-ch resume` continues a folder."
         ) from None
     if len(data) > MAX_BYTES:
         raise InputError(f"'{path}' is over the limit of {MAX_BYTES:,} bytes for a case file.")

@@ -27,7 +27,7 @@ class Coefficients:
         self.time = fem.Constant(mesh, 0.0)
         self.mobility_floor = fem.Constant(mesh, model.mobility_floor or 0.0)
 
-        variable = ufl.variable(phi)
+        variable = _Symbol(phi)
         self.potential = self._expression("potential", model.potential, (), variable)
         self.potential_slope = ufl.diff(self.potential, variable)
         self.potential_curvature = ufl.diff(self.potential_slope, variable)
@@ -35,7 +35,7 @@ class Coefficients:
         self.unfloored_mobility: Any = model.mobility
         self.mobility: Any = model.mobility
         if callable(model.mobility):
-            self.unfloored_mobility = self._expression("mobility", model.mobility, (), phi)
+            self.unfloored_mobility = self._expression("mobility", model.mobility, (), variable)
             self.mobility = ufl.max_value(self.unfloored_mobility, self.mobility_floor)
         self.mobility_varies = callable(model.mobility)
 
@@ -56,7 +56,7 @@ class Coefficients:
     def _forcing(self, name: str, given: Any, shape: tuple[int, ...], x: Any) -> Any:
         if given is None:
             return None
-        expression = self._expression(name, given, shape, x, self.time)
+        expression = self._expression(name, given, shape, x, _Symbol(self.time))
         return None if isinstance(expression, ufl.constantvalue.Zero) else expression
 
     def _expression(self, name: str, given: Any, shape: tuple[int, ...], *arguments: Any) -> Any:
@@ -70,9 +70,10 @@ class Coefficients:
         except InputError:
             raise
         except (TypeError, ValueError, IndexError, ArithmeticError) as error:
+            variables = "phi" if len(arguments) == 1 else "(x, t)"
             raise InputError(
-                f"{name} is not a UFL expression ({error}). Write it with ufl.sin, "
-                "ufl.conditional and the like, not with NumPy."
+                f"{name} is not a UFL expression ({error!s:.100}). Give a function of {variables} "
+                "that uses **, ufl.sin, ufl.conditional and the like, not math or NumPy."
             ) from error
         if expression.ufl_shape != shape:
             wanted = f"{shape[0]} components" if shape else "a scalar"
@@ -87,6 +88,13 @@ class Coefficients:
 def inputs(expression: Any) -> list[Any]:
     """The functions and constants in a UFL expression or form."""
     return [*extract_coefficients(expression), *extract_constants(expression)]
+
+
+class _Symbol(ufl.classes.Variable):
+    """Has no value, so that `math.sin(t)` fails where it would keep the sine of 0 for ever."""
+
+    def evaluate(self, *_: Any) -> Any:
+        raise ValueError("a variable is used as a number")
 
 
 class _PowersAsProducts(MultiFunction):

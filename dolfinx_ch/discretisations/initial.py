@@ -36,10 +36,20 @@ def noise(amplitude: Any, *, mean: Any = 0.0, seed: int = 0) -> RandomField:
 
 
 def _as_function(name: str, given: Any) -> Callable[[np.ndarray], Any]:
-    if callable(given):
-        return given
-    number = finite(name, given)
-    return lambda x: number
+    if not callable(given):
+        number = finite(name, given)
+        return lambda x: number
+
+    def evaluate(x: np.ndarray) -> np.ndarray:
+        try:
+            return np.asarray(given(x), dtype=float)
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"{name} fails on an array of positions ({error!s:.100}). Give a function of one "
+                "argument x, of shape (3, n), that uses np.sin, np.where and the like."
+            ) from error
+
+    return evaluate
 
 
 def initial_values(space: fem.FunctionSpace, initial: Any) -> np.ndarray:
@@ -65,7 +75,7 @@ def initial_values(space: fem.FunctionSpace, initial: Any) -> np.ndarray:
                 f"initial gave shape {np.shape(values)} for {x.shape[1]} points. "
                 "Give one value per point."
             )
-        values = np.broadcast_to(np.asarray(values, dtype=float), x[0].shape)
+        values = np.broadcast_to(values, x[0].shape).astype(float)
         if len(bad := np.flatnonzero(~np.isfinite(values))):
             place = ", ".join(f"{c:.4g}" for c in x[: mesh.geometry.dim, bad[0]])
             raise InputError(

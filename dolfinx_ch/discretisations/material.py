@@ -79,6 +79,13 @@ class Material:
             if largest > 0:
                 self._coefficients.mobility_floor.value = _RELATIVE_FLOOR * largest
 
+    def typical_mobility(self, values: np.ndarray) -> float:
+        """The root mean square of d for this field, without the floor."""
+        if not self._coefficients.mobility_varies:
+            return self._coefficients.mobility
+        nodes.assign(self._phi, values)
+        return parallel.rms(self._comm, self._sample()[..., 3].ravel())
+
     def _scan(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
         """The finite `samples`, and more across the range of φ, which a sharp start skips."""
         space = self._phi.function_space

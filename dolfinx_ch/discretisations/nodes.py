@@ -9,6 +9,7 @@ from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 from ufl.algorithms import extract_coefficients
 
+from dolfinx_ch.errors import InputError
 from dolfinx_ch.meshes.cells import owned_cell_count
 
 
@@ -16,6 +17,12 @@ def owned(function: fem.Function) -> np.ndarray:
     """A view of the unknowns that this rank owns."""
     dofmap = function.function_space.dofmap
     return function.x.array[: dofmap.index_map.size_local * dofmap.index_map_bs]
+
+
+def mesh_of(phi: Any) -> Mesh:
+    if not isinstance(phi, fem.Function) or phi.ufl_shape:
+        raise InputError(f"phi is a {type(phi).__name__}. Give a scalar Function: simulation.phi.")
+    return phi.function_space.mesh
 
 
 def assign(function: fem.Function, values: np.ndarray) -> None:

@@ -14,7 +14,7 @@ import numpy as np
 
 from dolfinx_ch import parallel
 from dolfinx_ch.discretisations import nodes
-from dolfinx_ch.errors import InputError
+from dolfinx_ch.errors import InputError, warn
 from dolfinx_ch.history import Row
 from dolfinx_ch.meshes.box import box_of
 from dolfinx_ch.meshes.cells import cell_nodes, global_cell_count, owned_cell_numbers
@@ -40,7 +40,7 @@ def save_checkpoint(simulation: Simulation, path: str | os.PathLike) -> None:
     block = delivery.deliver(np.hstack([*records, _centres(simulation)])).astype("<f8")
     contents = {
         "discretisation": _identity(simulation),
-        "model": _model_sizes(simulation),
+        "model": _model_sizes(simulation, state.phi),
         "mobility_floor": float(scheme.coefficients.mobility_floor.value),
         "time": state.time,
         "mass": state.mass,
@@ -92,12 +92,20 @@ def load_checkpoint(simulation: Simulation, path: str | os.PathLike) -> None:
         raise _foreign(path, "its cells lie elsewhere")
 
     phi, diffusion, acceleration = (nodes.averaged_over_cells(scheme.space, r) for r in records)
-    same_model = np.allclose(saved["model"], _model_sizes(simulation), rtol=1e-9, atol=0)
-    if same_model and simulation.model.mobility_floor is None:
-        scheme.coefficients.mobility_floor.value = saved["mobility_floor"]
     evolution.set_state(State(saved["time"], phi, diffusion, acceleration, saved["mass"]))
-    if not (same_model and math.isclose(saved["free_energy"], evolution.energy.value)):
-        evolution.start_from(saved["time"], phi)  # the saved rate belongs to another model
+    energy = evolution.energy
+    same_model = np.allclose(
+        saved["model"], _model_sizes(simulation, phi), rtol=1e-9, atol=0
+    ) and math.isclose(saved["free_energy"], energy.value, abs_tol=100 * energy.round_off)
+    if not same_model:
+        warn(
+            f"The checkpoint '{path}' was written with another kappa, potential or mobility. "
+            "The run goes on from its field and history, with the present ones."
+        )
+        scheme.material.renew_floor(phi)
+        evolution.start_from(saved["time"], phi)
+    elif simulation.model.mobility_floor is None:
+        scheme.coefficients.mobility_floor.value = saved["mobility_floor"]
     evolution.rows = [Row(**dict(zip(saved["columns"], r, strict=True))) for r in saved["history"]]
     controller = evolution.controller
     if controller.fixed in (None, saved["fixed_step"]):
@@ -117,8 +125,8 @@ def _identity(simulation: Simulation) -> dict[str, Any]:
     }
 
 
-def _model_sizes(simulation: Simulation) -> list[float]:
-    return [simulation.model.kappa, simulation._scheme.material.mobility_scale]
+def _model_sizes(simulation: Simulation, phi: np.ndarray) -> list[float]:
+    return [simulation.model.kappa, simulation._scheme.material.typical_mobility(phi)]
 
 
 def _centres(simulation: Simulation) -> np.ndarray:
@@ -140,7 +148,7 @@ def _checksum(comm: MPI.Comm, block: np.ndarray, first_cell: int) -> int:
 
 def _read_header(path: Path) -> tuple[dict[str, Any], int]:
     if not path.is_file():
-        raise InputError(f"The checkpoint '{path}' does not exist. Check its path.")
+        raise InputError(f"There is no checkpoint file at '{path}'. Check its path.")
     with path.open("rb") as file:
         magic, prefix = file.read(len(_MAGIC)), file.read(_PREFIX.size)
         if magic != _MAGIC or len(prefix) != _PREFIX.size:

@@ -51,7 +51,7 @@ def claim(folder: Path, overwrite: bool, resume: bool) -> None:
     elif held and not overwrite:
         raise InputError(
             f"The folder '{folder}' already holds a run ({held[0]}). Choose another "
-            "folder, resume the run, or replace it with --overwrite."
+            "folder, resume the run, or replace it with --overwrite (in Python, overwrite=True)."
         )
     elif held:
         for name in (*_RUN_FILES, *_PICTURES):

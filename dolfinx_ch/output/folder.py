@@ -83,7 +83,7 @@ class Output:
             except SolverError as error:
                 self._close(simulation, "failed", str(error))
                 raise
-            except OSError as error:
+            except (InputError, OSError) as error:
                 with suppress(OSError):
                     self._summarise(simulation, "failed", str(error))
                 raise
