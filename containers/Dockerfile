@@ -1,13 +1,13 @@
 # Build from the top of the repository: docker build -t dolfinx-ch -f containers/Dockerfile .
 FROM debian:trixie
 
-# Without OpenBLAS, MUMPS is several times slower. OSMesa draws 3D pictures with no display.
+# Without OpenBLAS, MUMPS is several times slower. Xvfb draws 3D pictures with no display.
 RUN apt-get update \
  && apt-get install --yes --no-install-recommends \
       python3-dolfinx python3-dolfinx-real python3-scipy python3-matplotlib python3-pyvista \
       python3-meshio python3-psutil python3-pydantic python3-tomli-w python3-tqdm \
       python3-pytest python3-pip python3-dev python3-setuptools \
-      gcc g++ openmpi-bin libopenblas0-pthread libosmesa6 \
+      gcc g++ openmpi-bin libopenblas0-pthread libgl1-mesa-dri xauth xvfb \
  && rm -rf /var/lib/apt/lists/*
 
 COPY . /opt/dolfinx-ch

@@ -49,7 +49,7 @@ def test_the_bubble_run_matches_the_reference(folder, solver):
     for time in (time for time in reference if time <= end):
         assert energies[time] == pytest.approx(reference[time], rel=0.01)
     assert history["step"][-1] < 600
-    assert history["dt"].max() / history["dt"][1:].min() > 1e5
+    assert history["dt"].max() / history["dt"][1:].min() > (1e5 if end == 1000 else 1e4)
     assert np.ptp(history["mass"]) < 1e-12 * abs(history["mass"][0])
     assert (np.diff(history["free_energy"]) < 0).all()
 

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from shutil import which
 from typing import Any
 
 import meshio
@@ -88,10 +89,14 @@ def _render_interface(field: meshio.Mesh, level: float, title: str, path: Path) 
         meshio.vtu.write(data := Path(scratch) / "field.vtu", field, compression=None)
         script = Path(__file__).with_name("render.py")
         command = [sys.executable, "-P", str(script), str(data), str(level), title, str(path)]
+        # Before 9.4, VTK needs an X server.
+        attempts = [command, ["xvfb-run", "-a", *command]] if which("xvfb-run") else [command]
         try:
-            if not subprocess.run(command, capture_output=True, timeout=_RENDER_SECONDS).returncode:
-                return True
-            cause = "pyvista could not render. It needs a display, or OSMesa (Debian: libosmesa6)"
+            for attempt in attempts:
+                done = subprocess.run(attempt, capture_output=True, timeout=_RENDER_SECONDS)
+                if not done.returncode:
+                    return True
+            cause = "pyvista could not render. It needs a display, OSMesa or xvfb-run"
         except subprocess.TimeoutExpired:
             cause = f"rendering took over {_RENDER_SECONDS} s"
     warn(f"Could not draw {path.name}: {cause}.")
