@@ -19,6 +19,7 @@ from dolfinx_ch.discretisations.initial import initial_values
 from dolfinx_ch.dynamics import Dynamics
 from dolfinx_ch.errors import InputError, finite, one_of, positive, warn
 from dolfinx_ch.evolution import Evolution
+from dolfinx_ch.garbage import collect_and_watch
 from dolfinx_ch.history import as_columns
 from dolfinx_ch.meshes.box import box_of
 from dolfinx_ch.meshes.cells import global_cell_count, require_supported
@@ -110,6 +111,7 @@ class Simulation:
         )
         self._plan = plan_solver(solver, outline)
         self._scheme = discretisation(mesh, model, outline.degree)
+        collect_and_watch(mesh.comm, self._scheme)
         values = initial_values(self._scheme.space, initial)
         self._scheme.material.survey(values)
         check_fraction(self._scheme, model, values)

@@ -2,6 +2,7 @@
 
 import gc
 import os
+import time
 
 from mpi4py import MPI
 
@@ -30,6 +31,7 @@ def pytest_runtest_teardown():
 def pytest_exception_interact(report):
     if comm.size > 1:  # the other ranks may be waiting for this one
         print(f"\n{report.nodeid}\n{report.longreprtext}", flush=True)
+        time.sleep(1)  # or mpiexec ends before it has passed that on
         comm.Abort(1)
 
 

@@ -1,3 +1,6 @@
+import gc
+import weakref
+
 import numpy as np
 import pytest
 from helpers import degenerate, difference, needs_hypre, quench, shear, unit_box
@@ -95,6 +98,16 @@ def test_iterations_stay_moderate_at_long_steps(solver, limit):
     history = simulation.run(until=0.1).history
     assert history["dt"].max() > 10 * 0.03**2
     assert (history["linear_iterations"] / history["newton_iterations"].clip(1)).max() <= limit
+
+
+@pytest.mark.parametrize("solver", ["tensor", "presb-lu", "presb-amg", "direct"])
+def test_a_dropped_simulation_is_freed(solver):
+    simulation = quench(solver=solver)
+    simulation.advance()
+    space = weakref.ref(simulation.phi.function_space)
+    del simulation
+    gc.collect()
+    assert space() is None
 
 
 def test_auto_follows_the_problem():

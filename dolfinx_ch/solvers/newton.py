@@ -2,6 +2,7 @@
 
 import abc
 import math
+import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -106,12 +107,9 @@ class StageSolver(abc.ABC):
     def _create(self, local_size: int) -> PETSc.SNES:
         self._x = PETSc.Vec().createMPI((local_size, None), comm=self.comm)
         snes = PETSc.SNES().create(self.comm)
-
-        def residual(_: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
-            f.array[:] = self.residual(x.array_r)
-
-        snes.setFunction(residual, self._x.duplicate())
-        snes.setJacobian(lambda *_: self.linearise(), self.jacobian(self._x.getSizes()))
+        snes.setFunction(Shell(self.residual).mult, self._x.duplicate())
+        linearise = _weakly(self.linearise)
+        snes.setJacobian(lambda *_: linearise(), self.jacobian(self._x.getSizes()))
         defaults = {
             "snes_linesearch_type": "basic",  # a smaller time step is the better damping
             "snes_rtol": 1e-8,
@@ -122,7 +120,7 @@ class StageSolver(abc.ABC):
             "ksp_max_it": 500,
         }
         self.options.apply(snes, "", defaults | self.precondition(snes.ksp.pc))
-        snes.setConvergenceTest(self._judge)
+        snes.setConvergenceTest(_weakly(self._judge))
         self._krylov_tolerance = snes.ksp.rtol
         return snes
 
@@ -164,11 +162,17 @@ class StageSolver(abc.ABC):
         return error
 
 
+def _weakly(method: Callable) -> Callable:
+    """Python cannot collect a cycle that runs through PETSc, so PETSc must not own a solver."""
+    reference: Any = weakref.WeakMethod(method)
+    return lambda *arguments: reference()(*arguments)
+
+
 class Shell:
-    """Lets PETSc use a function of arrays as a matrix or as a preconditioner."""
+    """Lets PETSc use a method on arrays as a function, a matrix or a preconditioner."""
 
     def __init__(self, action: Callable[[np.ndarray], np.ndarray]) -> None:
-        self._action = action
+        self._action = _weakly(action)
 
     def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.array[:] = self._action(x.array_r)

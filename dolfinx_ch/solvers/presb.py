@@ -66,9 +66,11 @@ class Presb(StageSolver):
         return self.system.pack(self._apply(self.system.residual()))
 
     def jacobian(self, sizes: tuple[int, int]) -> PETSc.Mat:
+        return Shell(self._apply_jacobian).as_matrix(self.comm, sizes)
+
+    def _apply_jacobian(self, x: np.ndarray) -> np.ndarray:
         system = self.system
-        shell = Shell(lambda x: system.pack(self._apply(system.apply_jacobian(system.unpack(x)))))
-        return shell.as_matrix(self.comm, sizes)
+        return system.pack(self._apply(system.apply_jacobian(system.unpack(x))))
 
     def linearise(self) -> None:
         """The blocks that vary are assembled when first applied."""

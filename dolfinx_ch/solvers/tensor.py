@@ -112,12 +112,12 @@ class Tensor(StageSolver):
         return x + self._modes.backward(self._amplitudes(x, excess) - self._known)
 
     def jacobian(self, sizes: tuple[int, int]) -> PETSc.Mat:
-        def apply(x: np.ndarray) -> np.ndarray:
-            result = self._modes.backward(self._amplitudes(x, multiply(self._excess, x)))
-            result += x
-            return result
+        return Shell(self._apply_jacobian).as_matrix(self.comm, sizes)
 
-        return Shell(apply).as_matrix(self.comm, sizes)
+    def _apply_jacobian(self, x: np.ndarray) -> np.ndarray:
+        result = self._modes.backward(self._amplitudes(x, multiply(self._excess, x)))
+        result += x
+        return result
 
     def linearise(self) -> None:
         np.matmul(self._curvature - self._shift, self._curvature_projection, out=self._blocks)
