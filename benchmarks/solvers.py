@@ -52,6 +52,9 @@ def peclet():
         for number in (1, 1e2, 1e4, 1e6):
             cells = []
             for solver in solvers:
+                if solver == "schur-amg" and step > 0.1:  # takes minutes
+                    cells.append("")
+                    continue
                 settings = {"time.step": step, "time.end": step, "model.mobility": 1 / number}
                 run = case("shear", band | settings | {"method.solver": solver})
                 seconds, cut = run.summary["seconds"]["stepping"], run.summary["rejected_steps"]

@@ -73,9 +73,12 @@ class Dynamics:
         return self._with_mass(solution.values, mass)
 
     def _follow_flow(self, weight: float) -> None:
-        plan = self._plan
+        plan, scheme = self._plan, self.scheme
         if plan.flow_solver:
-            name = plan.flow_solver if self.scheme.courant(weight) > plan.flow_from else plan.name
+            # The flow does not matter on lengths that diffusion smooths within the stage.
+            smoothed = 2 * (weight * scheme.material.mobility_scale * scheme.kappa) ** 0.25
+            courant = scheme.courant(weight) * min(1, scheme.cell_size / smoothed)
+            name = plan.flow_solver if courant > plan.flow_from else plan.name
             if name != self.solver_name:
                 self.solver_name = name
                 self.solver.forget()

@@ -128,6 +128,13 @@ def test_auto_hands_strong_flow_to_a_solver_with_transport():
     assert history["linear_iterations"][1] <= 25 * history["newton_iterations"][1]
 
 
+def test_auto_keeps_the_tensor_solver_where_diffusion_outweighs_the_flow():
+    model = ch.Model(epsilon=0.3, mobility=1, velocity=shear)
+    simulation = quench(unit_box(16, periodic="x"), model, step=2, adaptive=False)
+    simulation.advance()
+    assert simulation.solver == "tensor"
+
+
 def test_a_solver_that_does_not_fit_is_refused(monkeypatch):
     with pytest.raises(ch.InputError, match="constant mobility"):
         quench(model=ch.Model(epsilon=0.05, mobility=degenerate), solver="tensor")
