@@ -115,6 +115,17 @@ def test_the_force_does_the_work_that_transport_takes(scheme):
     assert (still.free_energy - flowing.free_energy) / 1e-7 == pytest.approx(work, rel=1e-3)
 
 
+def test_upwinding_damps_jumps_at_its_exact_rate():
+    """For a flow without divergence, d/dt ∫ φ²/2 = −∫ |u·n| ⟦φ⟧²/2 dS."""
+    mesh = unit_box(8, periodic="xy", perturbation=0.1)
+    simulation = quench(mesh, ch.Model(epsilon=0.05, velocity=(1, -0.5)))
+    phi, rate = simulation.phi, fem.Function(simulation.phi.function_space)
+    assign(rate, simulation._evolution.dynamics.forcing(0.0, owned(phi)).flow)
+    speed = abs(ufl.dot(ufl.as_vector([1, -0.5]), ufl.FacetNormal(mesh)("+")))
+    damping = integral(speed * ufl.jump(phi) ** 2 / 2 * ufl.dS(degree=4))
+    assert integral(phi * rate * ufl.dx(degree=4)) == pytest.approx(-damping, rel=1e-11)
+
+
 def test_the_energy_budget_closes():
     model = ch.Model(epsilon=0.05, mobility=0.1, velocity=shear, source=lambda x, t: x[1] * t)
     history = quench(model=model).run(until=0.8).history
