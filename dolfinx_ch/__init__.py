@@ -6,20 +6,20 @@ The names in ``__all__`` are the public interface; everything else may change.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from dolfinx_ch.errors import InputError, SimulationWarning, SolverError, require_dolfinx
+from dolfinx_ch.support.errors import InputError, SimulationWarning, SolverError, require_dolfinx
 
 if TYPE_CHECKING:
     from dolfinx_ch import analysis
     from dolfinx_ch.discretisations.initial import noise
     from dolfinx_ch.meshes.box import box_mesh
     from dolfinx_ch.meshes.files import read_mesh
-    from dolfinx_ch.model import Model
     from dolfinx_ch.output.checkpoint import load_checkpoint, save_checkpoint
     from dolfinx_ch.output.folder import Output
     from dolfinx_ch.output.progress import Progress
     from dolfinx_ch.output.saved import load
-    from dolfinx_ch.potentials import double_well, flory_huggins
-    from dolfinx_ch.simulation import Simulation
+    from dolfinx_ch.physics.model import Model
+    from dolfinx_ch.physics.potentials import double_well, flory_huggins
+    from dolfinx_ch.simulation.simulation import Simulation
 
 __version__ = "0.1.0"
 
@@ -45,14 +45,14 @@ __all__ = [
 # Imported on first use, so that the command line can set thread counts before BLAS loads,
 # and can explain a missing DOLFINx.
 _HOMES = {
-    "Model": "model",
+    "Model": "physics.model",
     "Output": "output.folder",
     "Progress": "output.progress",
-    "Simulation": "simulation",
+    "Simulation": "simulation.simulation",
     "analysis": "analysis",
     "box_mesh": "meshes.box",
-    "double_well": "potentials",
-    "flory_huggins": "potentials",
+    "double_well": "physics.potentials",
+    "flory_huggins": "physics.potentials",
     "load": "output.saved",
     "load_checkpoint": "output.checkpoint",
     "noise": "discretisations.initial",

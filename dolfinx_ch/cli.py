@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import dolfinx_ch
-from dolfinx_ch.errors import (
+from dolfinx_ch.support.errors import (
     InputError,
     Signalled,
     SimulationWarning,

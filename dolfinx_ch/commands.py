@@ -12,14 +12,14 @@ from dolfinx_ch.cases.build import build_simulation
 from dolfinx_ch.cases.reading import read_case
 from dolfinx_ch.cases.schema import Case
 from dolfinx_ch.cases.stored import store_case, stored_case, with_defaults
-from dolfinx_ch.errors import InputError, Signalled
 from dolfinx_ch.output.folder import Output
 from dolfinx_ch.output.progress import Progress
 from dolfinx_ch.output.saved import load
 from dolfinx_ch.output.versions import versions
-from dolfinx_ch.parallel import on_root
-from dolfinx_ch.simulation import Simulation
+from dolfinx_ch.simulation.simulation import Simulation
 from dolfinx_ch.solvers.choice import SOLVERS, available_solvers
+from dolfinx_ch.support.errors import InputError, Signalled
+from dolfinx_ch.support.parallel import on_root
 
 
 def run(

@@ -7,7 +7,7 @@ from helpers import ROOT, command, write
 
 import dolfinx_ch as ch
 from dolfinx_ch.cases.schema import Case
-from dolfinx_ch.history import Row
+from dolfinx_ch.simulation.history import Row
 from dolfinx_ch.solvers.choice import SOLVERS
 
 pytestmark = pytest.mark.serial

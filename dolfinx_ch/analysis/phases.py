@@ -9,9 +9,9 @@ from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 from scipy.sparse.csgraph import connected_components
 
-from dolfinx_ch import parallel
 from dolfinx_ch.discretisations import nodes
 from dolfinx_ch.meshes.cells import owned_cell_count, owned_cell_numbers, require_supported
+from dolfinx_ch.support import parallel
 
 # The integrands are steep or jump within a cell.
 _QUADRATURE_DEGREE = 9

@@ -8,13 +8,13 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_ch import parallel
 from dolfinx_ch.discretisations import nodes
-from dolfinx_ch.errors import InputError
 from dolfinx_ch.meshes.box import box_of
 from dolfinx_ch.meshes.cells import owned_cell_numbers
 from dolfinx_ch.meshes.slabs import Delivery, Slabs
 from dolfinx_ch.solvers.modes import cosine_transform
+from dolfinx_ch.support import parallel
+from dolfinx_ch.support.errors import InputError
 
 
 def structure_factor(phi: fem.Function) -> tuple[np.ndarray, np.ndarray]:

@@ -14,14 +14,14 @@ from dolfinx_ch.cases.formula import RESERVED, Formula
 from dolfinx_ch.cases.schema import Case
 from dolfinx_ch.discretisations import SCHEMES
 from dolfinx_ch.discretisations.initial import RandomField
-from dolfinx_ch.errors import InputError, one_of, positive, suggestion
 from dolfinx_ch.meshes.box import box_mesh
 from dolfinx_ch.meshes.files import read_mesh
 from dolfinx_ch.meshes.grid import AXES, Box, checked_box
-from dolfinx_ch.model import Model
-from dolfinx_ch.potentials import double_well, flory_huggins
-from dolfinx_ch.simulation import Simulation
+from dolfinx_ch.physics.model import Model
+from dolfinx_ch.physics.potentials import double_well, flory_huggins
+from dolfinx_ch.simulation.simulation import Simulation
 from dolfinx_ch.solvers.choice import Outline, plan_solver
+from dolfinx_ch.support.errors import InputError, one_of, positive, suggestion
 
 _POTENTIALS: dict[str, Callable] = {"double-well": double_well, "flory-huggins": flory_huggins}
 

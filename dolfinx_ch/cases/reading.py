@@ -10,7 +10,7 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from dolfinx_ch.cases.schema import Case
-from dolfinx_ch.errors import InputError, suggestion
+from dolfinx_ch.support.errors import InputError, suggestion
 
 MAX_BYTES = 2**20
 _MARKS = {

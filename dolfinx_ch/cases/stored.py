@@ -10,13 +10,13 @@ import tomli_w
 
 from dolfinx_ch.cases.reading import read_case
 from dolfinx_ch.cases.schema import Case
-from dolfinx_ch.errors import InputError
 from dolfinx_ch.meshes.box import box_of
 from dolfinx_ch.meshes.files import mesh_files
 from dolfinx_ch.output import atomic
 from dolfinx_ch.output.claim import CASE
-from dolfinx_ch.parallel import on_root
-from dolfinx_ch.simulation import Simulation
+from dolfinx_ch.simulation.simulation import Simulation
+from dolfinx_ch.support.errors import InputError
+from dolfinx_ch.support.parallel import on_root
 
 _MAY_CHANGE = ("time.", "output.", "method.solver", "method.petsc")
 

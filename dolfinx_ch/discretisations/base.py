@@ -12,16 +12,16 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
-from dolfinx_ch import parallel
 from dolfinx_ch.discretisations import assembly, nodes
 from dolfinx_ch.discretisations.assembly import Matrix, Term, Vector
 from dolfinx_ch.discretisations.coefficients import Coefficients
 from dolfinx_ch.discretisations.elements import gauss_element
 from dolfinx_ch.discretisations.material import Material
 from dolfinx_ch.discretisations.operators import measure, upwind_transport
-from dolfinx_ch.errors import InputError
 from dolfinx_ch.meshes.cells import global_cell_count
-from dolfinx_ch.model import Model
+from dolfinx_ch.physics.model import Model
+from dolfinx_ch.support import parallel
+from dolfinx_ch.support.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ from ufl.algorithms.analysis import extract_constants
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 
-from dolfinx_ch.errors import InputError
-from dolfinx_ch.model import Model
+from dolfinx_ch.physics.model import Model
+from dolfinx_ch.support.errors import InputError
 
 
 class Coefficients:

@@ -11,9 +11,9 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_ch.discretisations import nodes
-from dolfinx_ch.errors import InputError, finite
 from dolfinx_ch.meshes.cells import owned_cell_numbers, physical_points
-from dolfinx_ch.parallel import keyed_uniform, together
+from dolfinx_ch.support.errors import InputError, finite
+from dolfinx_ch.support.parallel import keyed_uniform, together
 
 
 @dataclass(frozen=True)

@@ -4,11 +4,11 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_ch import parallel
 from dolfinx_ch.discretisations import nodes
 from dolfinx_ch.discretisations.coefficients import Coefficients
-from dolfinx_ch.errors import InputError
 from dolfinx_ch.meshes.cells import owned_cell_numbers
+from dolfinx_ch.support import parallel
+from dolfinx_ch.support.errors import InputError
 
 # Smaller floors barely change a result, and Newton's method stalls on their kink.
 _RELATIVE_FLOOR = 1e-4

@@ -9,8 +9,8 @@ from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 from ufl.algorithms import extract_coefficients
 
-from dolfinx_ch.errors import InputError
 from dolfinx_ch.meshes.cells import owned_cell_count
+from dolfinx_ch.support.errors import InputError
 
 
 def owned(function: fem.Function) -> np.ndarray:

@@ -10,12 +10,12 @@ import numpy as np
 import ufl
 from dolfinx.mesh import Mesh
 
-from dolfinx_ch import compat
-from dolfinx_ch.errors import InputError
-from dolfinx_ch.memory import require_memory
 from dolfinx_ch.meshes.cells import cell_nodes, distributed_mesh, owned_cell_numbers
 from dolfinx_ch.meshes.grid import Box, checked_box
-from dolfinx_ch.parallel import anywhere, shares
+from dolfinx_ch.support import compat
+from dolfinx_ch.support.errors import InputError
+from dolfinx_ch.support.memory import require_memory
+from dolfinx_ch.support.parallel import anywhere, shares
 
 _BYTES_PER_CORNER = 150
 _LEAST_SLAB_LAYERS = 4

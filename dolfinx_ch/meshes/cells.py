@@ -10,9 +10,9 @@ import numpy as np
 import ufl
 from dolfinx.mesh import Mesh
 
-from dolfinx_ch import compat
-from dolfinx_ch.errors import InputError
-from dolfinx_ch.parallel import anywhere
+from dolfinx_ch.support import compat
+from dolfinx_ch.support.errors import InputError
+from dolfinx_ch.support.parallel import anywhere
 
 CELL_TYPES = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 

@@ -13,9 +13,9 @@ import dolfinx
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from dolfinx_ch.errors import InputError
 from dolfinx_ch.meshes.cells import distributed_mesh
-from dolfinx_ch.parallel import largest, on_root, smallest, together, total
+from dolfinx_ch.support.errors import InputError
+from dolfinx_ch.support.parallel import largest, on_root, smallest, together, total
 
 # meshio's name: our cell type and geometry degree. Its nodes are in VTK's order.
 _GMSH_CELLS = {

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_ch.errors import InputError, finite, one_of, positive
-from dolfinx_ch.parallel import keyed_uniform
+from dolfinx_ch.support.errors import InputError, finite, one_of, positive
+from dolfinx_ch.support.parallel import keyed_uniform
 
 AXES = "xyz"
 _CELL_TYPES = {1: ["interval"], 2: ["quadrilateral", "triangle"], 3: ["hexahedron", "tetrahedron"]}

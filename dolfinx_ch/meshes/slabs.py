@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_ch.parallel import anywhere, shares
+from dolfinx_ch.support.parallel import anywhere, shares
 
 
 class Delivery:

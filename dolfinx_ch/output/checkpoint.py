@@ -12,16 +12,16 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_ch import parallel
 from dolfinx_ch.discretisations import nodes
-from dolfinx_ch.errors import InputError, warn
-from dolfinx_ch.history import Row
 from dolfinx_ch.meshes.box import box_of
 from dolfinx_ch.meshes.cells import cell_nodes, global_cell_count, owned_cell_numbers
 from dolfinx_ch.meshes.slabs import Delivery
 from dolfinx_ch.output.atomic import draft_of
-from dolfinx_ch.simulation import Simulation
+from dolfinx_ch.simulation.history import Row
+from dolfinx_ch.simulation.simulation import Simulation
 from dolfinx_ch.stepping.stepper import State
+from dolfinx_ch.support import parallel
+from dolfinx_ch.support.errors import InputError, warn
 
 FORMAT = 1
 _MAGIC = b"dolfinx-ch checkpoint\n"

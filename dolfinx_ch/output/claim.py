@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from dolfinx_ch.errors import InputError
 from dolfinx_ch.output import series, table
+from dolfinx_ch.support.errors import InputError
 
 CASE, CHECKPOINT, SUMMARY = "case.toml", "checkpoint.bin", "summary.json"
 # In the order of removal: no checkpoint may outlive its case, or meet a new one.

@@ -7,15 +7,15 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from dolfinx_ch.errors import InputError, SolverError, positive, warn
-from dolfinx_ch.history import Row
 from dolfinx_ch.output import atomic, series, table
 from dolfinx_ch.output.checkpoint import load_checkpoint, save_checkpoint
 from dolfinx_ch.output.claim import CHECKPOINT, SUMMARY, claim, locked
-from dolfinx_ch.output.signals import deferred_signals
 from dolfinx_ch.output.versions import versions
-from dolfinx_ch.parallel import anywhere, from_all, on_root, together
-from dolfinx_ch.simulation import Simulation
+from dolfinx_ch.simulation.history import Row
+from dolfinx_ch.simulation.simulation import Simulation
+from dolfinx_ch.support.errors import InputError, SolverError, positive, warn
+from dolfinx_ch.support.parallel import anywhere, from_all, on_root, together
+from dolfinx_ch.support.signals import deferred_signals
 
 FORMAT = 1
 _MOST_UNKNOWNS_TO_DRAW = 2_000_000

@@ -14,10 +14,10 @@ from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
 from PIL import Image
 
-from dolfinx_ch.errors import warn
 from dolfinx_ch.output.sampling import sampled
 from dolfinx_ch.output.series import joined
-from dolfinx_ch.parallel import for_objects, on_root
+from dolfinx_ch.support.errors import warn
+from dolfinx_ch.support.parallel import for_objects, on_root
 
 _TRIANGLES = {
     "triangle": "012",

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 from tqdm import tqdm
 
-from dolfinx_ch.simulation import Simulation
+from dolfinx_ch.simulation.simulation import Simulation
 
 _SECONDS_PER_LINE = 5.0
 

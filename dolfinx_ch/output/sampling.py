@@ -4,9 +4,9 @@ import meshio
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_ch import compat
 from dolfinx_ch.discretisations import nodes
 from dolfinx_ch.meshes.cells import physical_points
+from dolfinx_ch.support import compat
 
 _SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
 _RING = ["01", "12", "23", "30"]

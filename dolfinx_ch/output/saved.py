@@ -9,12 +9,12 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_ch.errors import InputError
 from dolfinx_ch.output import table
 from dolfinx_ch.output.checkpoint import load_checkpoint
 from dolfinx_ch.output.claim import CHECKPOINT, SUMMARY
 from dolfinx_ch.output.series import FieldSeries
-from dolfinx_ch.simulation import Simulation
+from dolfinx_ch.simulation.simulation import Simulation
+from dolfinx_ch.support.errors import InputError
 
 
 class SavedRun:

@@ -7,8 +7,8 @@ from xml.etree import ElementTree
 import meshio
 import numpy as np
 
-from dolfinx_ch.errors import InputError
 from dolfinx_ch.output import atomic
+from dolfinx_ch.support.errors import InputError
 
 INDEX, FOLDER = "fields.pvd", "fields"
 _NAME = re.compile(r"(?:\.draft-)?step(\d+)(?:-rank\d+\.vtu|\.pvtu|\.png)")

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from dolfinx_ch.errors import InputError
-from dolfinx_ch.history import Row, as_columns
 from dolfinx_ch.output import atomic
+from dolfinx_ch.simulation.history import Row, as_columns
+from dolfinx_ch.support.errors import InputError
 
 NAME = "history.csv"
 

@@ -9,14 +9,14 @@ import basix
 
 from dolfinx_ch.discretisations import Discretisation, MixedDG
 from dolfinx_ch.discretisations.elements import gauss_element
-from dolfinx_ch.errors import InputError, one_of
-from dolfinx_ch.memory import require_memory, usable_memory
 from dolfinx_ch.meshes.grid import Box
 from dolfinx_ch.solvers.nested import Direct, SchurAMG
 from dolfinx_ch.solvers.newton import StageSolver
 from dolfinx_ch.solvers.options import has_hypre
 from dolfinx_ch.solvers.presb import AIR, PresbAMG, PresbLU
 from dolfinx_ch.solvers.tensor import Tensor
+from dolfinx_ch.support.errors import InputError, one_of
+from dolfinx_ch.support.memory import require_memory, usable_memory
 
 
 @dataclass(frozen=True)

@@ -4,11 +4,11 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_ch import parallel
 from dolfinx_ch.discretisations import MixedDG, nodes
 from dolfinx_ch.discretisations.assembly import Vector, solve_mass
 from dolfinx_ch.solvers.helmholtz import FluxCholesky, HelmholtzProblem
 from dolfinx_ch.solvers.options import Options
+from dolfinx_ch.support import parallel
 
 _MOST_PASSES = 30
 

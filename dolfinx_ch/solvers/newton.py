@@ -10,9 +10,9 @@ from typing import Any, ClassVar
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_ch import parallel
 from dolfinx_ch.discretisations import Discretisation
 from dolfinx_ch.solvers.options import Options
+from dolfinx_ch.support import parallel
 
 _Reason = PETSc.SNES.ConvergedReason
 _REASON_NAMES = {value: name for name, value in vars(_Reason).items() if name.isupper()}

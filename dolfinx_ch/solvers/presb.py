@@ -14,13 +14,13 @@ from typing import ClassVar
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_ch import parallel
 from dolfinx_ch.discretisations import MixedDG
 from dolfinx_ch.solvers.coupled import CoupledSystem, Fields
 from dolfinx_ch.solvers.helmholtz import Helmholtz, HelmholtzProblem, factorise
 from dolfinx_ch.solvers.multigrid import Multigrid
 from dolfinx_ch.solvers.newton import Shell, Stage, StageSolver
 from dolfinx_ch.solvers.options import Options
+from dolfinx_ch.support import parallel
 
 # Set-up is reused until a coefficient has changed by this factor.
 _DRIFT = 2.0

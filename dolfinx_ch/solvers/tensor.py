@@ -13,7 +13,6 @@ import math
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_ch import parallel
 from dolfinx_ch.discretisations import MixedDG, nodes
 from dolfinx_ch.discretisations.assembly import multiply
 from dolfinx_ch.meshes.box import box_of
@@ -23,6 +22,7 @@ from dolfinx_ch.meshes.slabs import Delivery, Slabs
 from dolfinx_ch.solvers.modes import IntervalModes
 from dolfinx_ch.solvers.newton import Shell, Stage, StageSolver
 from dolfinx_ch.solvers.options import Options
+from dolfinx_ch.support import parallel
 
 
 class BoxModes:

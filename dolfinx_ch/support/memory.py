@@ -6,8 +6,8 @@ from mpi4py import MPI
 
 import psutil
 
-from dolfinx_ch.errors import InputError
-from dolfinx_ch.parallel import smallest
+from dolfinx_ch.support.errors import InputError
+from dolfinx_ch.support.parallel import smallest
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 

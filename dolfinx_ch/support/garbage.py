@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from petsc4py import PETSc
 
-from dolfinx_ch.parallel import anywhere
+from dolfinx_ch.support.parallel import anywhere
 
 # Each owner of PETSc objects, with a vector that keeps their communicator alive beyond its mesh.
 _OWNERS: list[tuple[weakref.ref, PETSc.Vec]] = []

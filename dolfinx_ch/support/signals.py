@@ -8,7 +8,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from dolfinx_ch.parallel import largest
+from dolfinx_ch.support.parallel import largest
 
 
 @contextmanager

@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from dolfinx_ch import parallel
 from dolfinx_ch.discretisations.base import Energy
-from dolfinx_ch.dynamics import Dynamics
-from dolfinx_ch.errors import SolverError, warn
-from dolfinx_ch.history import Row
+from dolfinx_ch.simulation.dynamics import Dynamics
+from dolfinx_ch.simulation.history import Row
 from dolfinx_ch.stepping.controller import Controller
 from dolfinx_ch.stepping.stepper import Candidate, StageFailure, State, Stepper
 from dolfinx_ch.stepping.tableau import TR_BDF2
+from dolfinx_ch.support import parallel
+from dolfinx_ch.support.errors import SolverError, warn
 
 _MOST_REJECTIONS = 60
 _LEAST_RELATIVE_STEP = 1e-14

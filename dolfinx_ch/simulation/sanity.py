@@ -6,13 +6,13 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_ch import parallel
 from dolfinx_ch.discretisations import Discretisation
 from dolfinx_ch.discretisations.assembly import compiled
-from dolfinx_ch.errors import InputError, warn
 from dolfinx_ch.meshes.cells import cell_nodes
-from dolfinx_ch.model import Model
-from dolfinx_ch.potentials import OfFraction
+from dolfinx_ch.physics.model import Model
+from dolfinx_ch.physics.potentials import OfFraction
+from dolfinx_ch.support import parallel
+from dolfinx_ch.support.errors import InputError, warn
 
 _LEAST_NODES_PER_WIDTH = 2
 _MOST_WIDTHS_PER_CELL = 1000

@@ -13,22 +13,22 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_ch import parallel
 from dolfinx_ch.discretisations import SCHEMES, MixedDG, nodes
 from dolfinx_ch.discretisations.initial import initial_values
-from dolfinx_ch.dynamics import Dynamics
-from dolfinx_ch.errors import InputError, finite, one_of, positive, warn
-from dolfinx_ch.evolution import Evolution
-from dolfinx_ch.garbage import collect_and_watch
-from dolfinx_ch.history import as_columns
 from dolfinx_ch.meshes.box import box_of
 from dolfinx_ch.meshes.cells import global_cell_count, require_supported
-from dolfinx_ch.model import Model
-from dolfinx_ch.sanity import Resolution, WallFlow, check_fraction
+from dolfinx_ch.physics.model import Model
+from dolfinx_ch.simulation.dynamics import Dynamics
+from dolfinx_ch.simulation.evolution import Evolution
+from dolfinx_ch.simulation.history import as_columns
+from dolfinx_ch.simulation.sanity import Resolution, WallFlow, check_fraction
 from dolfinx_ch.solvers.choice import Outline, plan_solver
 from dolfinx_ch.solvers.flux import balanced_flux, total_flux
 from dolfinx_ch.solvers.options import Options
 from dolfinx_ch.stepping.controller import SAME_TIME
+from dolfinx_ch.support import parallel
+from dolfinx_ch.support.errors import InputError, finite, one_of, positive, warn
+from dolfinx_ch.support.garbage import collect_and_watch
 
 
 @dataclass(frozen=True)

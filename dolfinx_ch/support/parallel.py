@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_ch.errors import InputError
+from dolfinx_ch.support.errors import InputError
 
 T = TypeVar("T")
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import ufl
 
-from dolfinx_ch.errors import InputError, finite, positive
+from dolfinx_ch.support.errors import InputError, finite, positive
 
 
 def double_well(low: float = -1.0, high: float = 1.0, height: float = 0.25) -> Callable[[Any], Any]:

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from dolfinx_ch import parallel
 from dolfinx_ch.discretisations import Discretisation
 from dolfinx_ch.discretisations.base import Energy
 from dolfinx_ch.solvers.choice import SOLVERS, Plan
 from dolfinx_ch.solvers.newton import Stage, StageSolver
 from dolfinx_ch.solvers.options import Options
 from dolfinx_ch.stepping.stepper import Forcing, StageFailure, State
+from dolfinx_ch.support import parallel
 
 
 class Dynamics:

@@ -4,8 +4,8 @@ import numbers
 from collections.abc import Callable
 from typing import Any
 
-from dolfinx_ch.errors import InputError, positive
-from dolfinx_ch.potentials import double_well
+from dolfinx_ch.physics.potentials import double_well
+from dolfinx_ch.support.errors import InputError, positive
 
 
 class Model:

@@ -1,0 +1,1 @@
+"""What is solved: fields, potentials, walls and the fluid."""

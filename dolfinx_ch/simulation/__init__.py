@@ -1,0 +1,1 @@
+"""The loop, its guards, its history and its snapshot."""

@@ -1,0 +1,1 @@
+"""Errors, MPI, memory and the differences between DOLFINx versions."""
