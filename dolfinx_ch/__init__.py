@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from dolfinx_ch.output.saved import load
     from dolfinx_ch.physics.model import Model
     from dolfinx_ch.physics.potentials import double_well, flory_huggins
+    from dolfinx_ch.simulation.schedule import scheduled
     from dolfinx_ch.simulation.simulation import Simulation
 
 __version__ = "0.1.0"
@@ -40,6 +41,7 @@ __all__ = [
     "noise",
     "read_mesh",
     "save_checkpoint",
+    "scheduled",
 ]
 
 # Imported on first use, so that the command line can set thread counts before BLAS loads,
@@ -58,6 +60,7 @@ _HOMES = {
     "noise": "discretisations.initial",
     "read_mesh": "meshes.files",
     "save_checkpoint": "output.checkpoint",
+    "scheduled": "simulation.schedule",
 }
 
 

@@ -1,0 +1,50 @@
+"""Telling when nothing more will happen."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_ch.discretisations import nodes
+from dolfinx_ch.support import parallel
+from dolfinx_ch.support.errors import positive
+
+_CALM_STEPS = 3
+_ROUND_OFF = 1e-13
+
+
+class Steadiness:
+    """Watches `functions`, which each step updates in place.
+
+    They are steady when, at their present rates, a whole run's length would change none by more
+    than `tolerance` times the range that it has covered. The rates must also have stopped growing,
+    since an instability starts slowly.
+    """
+
+    def __init__(
+        self, functions: Sequence[fem.Function], time: float, until: float, tolerance: float
+    ) -> None:
+        self._functions, self._time, self._until = functions, time, until
+        self._tolerance = positive("steady", tolerance)
+        self._before = [nodes.owned(function).copy() for function in functions]
+        self._ranges = [(math.inf, -math.inf)] * len(functions)
+        self._drift, self._calm = math.inf, 0
+
+    def holds(self, time: float) -> bool:
+        """Call it after each step, on all ranks."""
+        if time > self._time:
+            change = max(map(self._relative_change, range(len(self._functions))))
+            drift = change / (time - self._time) * self._until
+            self._calm = self._calm + 1 if drift <= min(self._tolerance, self._drift) else 0
+            self._time, self._drift = time, drift
+        return self._calm >= _CALM_STEPS
+
+    def _relative_change(self, index: int) -> float:
+        comm = self._functions[index].function_space.mesh.comm
+        before, now = self._before[index], nodes.owned(self._functions[index]).copy()
+        low = min(self._ranges[index][0], parallel.smallest(comm, np.minimum(before, now)))
+        high = max(self._ranges[index][1], parallel.largest(comm, np.maximum(before, now)))
+        self._before[index], self._ranges[index] = now, (low, high)
+        change = parallel.largest(comm, abs(now - before))
+        return change / (high - low) if change > _ROUND_OFF * max(-low, high) else 0.0
