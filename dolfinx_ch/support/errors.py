@@ -44,6 +44,8 @@ def require_dolfinx() -> None:
 
 
 def finite(name: str, value: Any) -> float:
+    if getattr(value, "shape", None) == ():
+        value = value.item()  # a NumPy number, or an array of no dimensions
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise InputError(f"{name} = {value!r:.80}: give a finite number.")
     return float(value)
@@ -51,7 +53,7 @@ def finite(name: str, value: Any) -> float:
 
 def positive(name: str, value: Any) -> float:
     if finite(name, value) <= 0:
-        raise InputError(f"{name} = {value!r}: give a number greater than 0.")
+        raise InputError(f"{name} = {value}: give a number greater than 0.")
     return float(value)
 
 

@@ -1,6 +1,7 @@
 """Reductions, random numbers and error handling that do not depend on the partition."""
 
 import math
+import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -9,15 +10,36 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_ch.support.errors import InputError
+from dolfinx_ch.support.errors import InputError, SolverError
 
 T = TypeVar("T")
+_SHARED = "raised_on_all_ranks"
 
 
 def _reduced(comm: MPI.Comm, operation: MPI.Op, *values: Any) -> list[float]:
     buffer = np.array(values, dtype=float)
-    comm.Allreduce(MPI.IN_PLACE, buffer, operation)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, buffer, operation)
     return buffer.tolist()
+
+
+def summed(comm: MPI.Comm, values: Any) -> np.ndarray:
+    """The sum over the ranks, entry by entry."""
+    buffer = np.array(values, dtype=float, order="C")
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, buffer)
+    return buffer
+
+
+def row_ranges(comm: MPI.Comm, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest entry of each row, over all ranks."""
+    rows = rows.reshape(len(rows), -1)
+    bounds = np.array([-rows.min(axis=1, initial=np.inf), rows.max(axis=1, initial=-np.inf)])
+    if comm.size > 1:
+        buffer = np.array([bounds, np.isnan(bounds)])
+        comm.Allreduce(MPI.IN_PLACE, buffer, MPI.MAX)
+        bounds = np.where(buffer[1], np.nan, buffer[0])
+    return -bounds[0], bounds[1]
 
 
 def total(comm: MPI.Comm, values: np.ndarray | float) -> float:
@@ -86,15 +108,32 @@ def keyed_uniform(keys: np.ndarray, *streams: int) -> np.ndarray:
 
 @contextmanager
 def together(comm: MPI.Comm) -> Iterator[None]:
-    """Raise on all ranks an input or file error met on any. The body must not communicate."""
+    """Raise on all ranks an error met on any. The body must not communicate."""
     failure = None
     try:
         yield
-    except (InputError, OSError) as error:
+    except Exception as error:
         failure = error
     if anywhere(comm, failure is not None):
-        first = next(filter(None, from_all(comm, failure)))
+        first = next(filter(None, from_all(comm, failure and _portable(failure))))
+        mark_shared(failure or first)
         raise failure or first
+
+
+def mark_shared(error: BaseException) -> None:
+    """Note that every rank raises this error, so that none is left waiting."""
+    vars(error)[_SHARED] = True
+
+
+def is_shared(error: BaseException) -> bool:
+    return isinstance(error, InputError | SolverError) or _SHARED in vars(error)
+
+
+def _portable(error: Exception) -> Exception:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:  # a user's exception may hold anything
+        return RuntimeError(f"{type(error).__name__}: {error}")
 
 
 def on_root(comm: MPI.Comm, action: Callable[[], T]) -> T:

@@ -1,0 +1,77 @@
+"""Small C kernels, compiled on first use by the compiler that DOLFINx needs anyway."""
+
+import ctypes
+import functools
+import hashlib
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import sysconfig
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+_FLAGS = ["-std=gnu11", "-O3", "-fPIC", "-shared", "-w", "-fno-math-errno", "-fno-trapping-math"]
+
+
+class Kernels:
+    """The functions of one C source. They take arrays as pointers, and integers as `long`."""
+
+    def __init__(self, source: str, **sizes: int) -> None:
+        macros = "".join(f"#define {name} {size}\n" for name, size in sizes.items())
+        self._library = _library(macros + source)
+
+    def call(self, function: str, *arguments: Any) -> None:
+        getattr(self._library, function)(*map(_as_c, arguments))
+
+
+def _as_c(argument: Any) -> Any:
+    if isinstance(argument, np.ndarray):
+        assert argument.flags.c_contiguous
+        return ctypes.c_void_p(argument.ctypes.data)
+    return None if argument is None else ctypes.c_long(argument)
+
+
+@functools.cache
+def _library(source: str) -> ctypes.CDLL:
+    flags = _FLAGS + _vector_flags()
+    name = hashlib.sha256(f"{platform.machine()}{flags}{source}".encode()).hexdigest()[:32]
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "dolfinx-ch"
+    path = folder / f"kernel-{name}.so"
+    try:
+        return ctypes.CDLL(str(path))
+    except OSError:
+        folder.mkdir(parents=True, exist_ok=True)
+    # Built aside and then moved, so that neither a kill nor another rank leaves half a library.
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        code, draft = Path(scratch, "kernel.c"), Path(scratch, "kernel.so")
+        code.write_text(source, encoding="utf-8")
+        command = [*_compiler(), *flags, str(code), "-o", str(draft), "-lm"]
+        done = subprocess.run(command, capture_output=True, text=True)
+        if done.returncode:
+            raise OSError(f"The C compiler {command[0]!r} failed: {done.stderr[-500:]}")
+        library = ctypes.CDLL(str(draft))
+        draft.replace(path)
+    return library
+
+
+def _compiler() -> list[str]:
+    for candidate in (os.environ.get("CC"), sysconfig.get_config_var("CC"), "cc", "gcc"):
+        if (words := shlex.split(candidate or "")) and shutil.which(words[0]):
+            return words
+    raise OSError("There is no C compiler. Install gcc, or name one in CC.")
+
+
+@functools.cache
+def _vector_flags() -> list[str]:
+    """Not -march=native: the nodes of a cluster share a cache, and may differ."""
+    path = Path("/proc/cpuinfo")
+    if not path.is_file():
+        return []
+    with path.open() as file:
+        features = next((line for line in file if line.startswith("flags")), "").split()
+    return ["-mavx2", "-mfma"] if {"avx2", "fma"} <= set(features) else []
