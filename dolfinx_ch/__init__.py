@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from dolfinx_ch.output.folder import Output
     from dolfinx_ch.output.progress import Progress
     from dolfinx_ch.output.saved import load
+    from dolfinx_ch.physics.fluid import Fluid
     from dolfinx_ch.physics.model import Model
     from dolfinx_ch.physics.potentials import double_well, flory_huggins
     from dolfinx_ch.simulation.schedule import scheduled
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Fluid",
     "InputError",
     "Model",
     "Output",
@@ -47,6 +49,7 @@ __all__ = [
 # Imported on first use, so that the command line can set thread counts before BLAS loads,
 # and can explain a missing DOLFINx.
 _HOMES = {
+    "Fluid": "physics.fluid",
     "Model": "physics.model",
     "Output": "output.folder",
     "Progress": "output.progress",
