@@ -1,5 +1,6 @@
 """Box meshes whose periodic seams are ordinary interior facets."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,11 +8,13 @@ from mpi4py import MPI
 
 import dolfinx
 import numpy as np
-import ufl
 from dolfinx.mesh import Mesh
 
-from dolfinx_ch.meshes.cells import cell_nodes, distributed_mesh, owned_cell_numbers
-from dolfinx_ch.meshes.grid import Box, checked_box
+from dolfinx_ch.meshes.cells import cell_nodes, owned_cell_numbers
+from dolfinx_ch.meshes.distribution import distributed_mesh, with_own_nodes
+from dolfinx_ch.meshes.grid import AXES, Box, checked_box
+from dolfinx_ch.meshes.labels import labels_of
+from dolfinx_ch.meshes.symmetry import set_symmetry
 from dolfinx_ch.support import compat
 from dolfinx_ch.support.errors import InputError
 from dolfinx_ch.support.memory import require_memory
@@ -29,6 +32,7 @@ def box_mesh(
     origin: Sequence[float] | None = None,
     cell_type: str | None = None,
     perturbation: float = 0.0,
+    symmetry: str | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Mesh:
     """A mesh of an interval, a rectangle or a box.
@@ -36,10 +40,11 @@ def box_mesh(
     Args:
         size: The length along each axis.
         cells: The number of cells along each axis.
-        periodic: The periodic axes, such as ``"xy"``. Other sides are no-flux.
+        periodic: The periodic axes, such as ``"xy"``. Other sides are walls.
         origin: The lowest corner. Default: zero.
         cell_type: ``"triangle"`` or ``"tetrahedron"`` splits each cell into simplices.
         perturbation: Moves interior vertices at random by up to this share of a cell.
+        symmetry: ``"cylinder"`` or ``"sphere"`` makes x the radius.
         comm: The ranks that share the mesh.
     """
     box = checked_box(size, cells, origin, periodic, cell_type, perturbation)
@@ -62,14 +67,19 @@ def box_mesh(
         _slab_partitioner(box, my_cells, comm.size) if in_slabs else None,
     )
     if any(box.periodic):
-        mesh = _unwrapped(mesh, box)
-    mesh._dolfinx_ch_box = box
+        corners_of_cells = box.corners(compat.input_cell_numbers(mesh))
+        mesh = with_own_nodes(mesh, 1, box.coordinates(corners_of_cells))
+    labels = labels_of(mesh)
+    labels.box = box
+    wrapped = itertools.compress(AXES, box.periodic)
+    labels.periodic_sides = {axis + end for axis in wrapped for end in ("min", "max")}
+    set_symmetry(mesh, symmetry)
     return mesh
 
 
 def box_of(mesh: Mesh) -> Box | None:
     """The box that `box_mesh` made this mesh of, unless its nodes have been moved since."""
-    box = getattr(mesh, "_dolfinx_ch_box", None)
+    box = labels_of(mesh).box
     if box is None:
         return None
     expected = box.coordinates(box.corners(owned_cell_numbers(mesh)))
@@ -88,24 +98,3 @@ def _slab_partitioner(box: Box, cells: np.ndarray, ranks: int) -> Callable:
     wanted[:, 0] = True
     offsets = np.concatenate([[0], wanted.sum(axis=1).cumsum()]).astype(np.int32)
     return lambda *_: dolfinx.cpp.graph.AdjacencyList_int32(destinations[wanted], offsets)
-
-
-def _unwrapped(mesh: Mesh, box: Box) -> Mesh:
-    """Keep the wrapped topology, and give each cell its own unwrapped corners."""
-    cells = mesh.topology.index_map(box.dim)
-    numbers = np.asarray(mesh.topology.original_cell_index)
-    per_cell = box.brick.shape[1]
-
-    def nodes_of(indices: np.ndarray) -> np.ndarray:
-        return (indices[:, None] * per_cell + np.arange(per_cell)).ravel()
-
-    nodes = compat.ghosted_index_map(
-        mesh.comm,
-        cells.size_local * per_cell,
-        nodes_of(cells.ghosts),
-        np.repeat(cells.owners, per_cell),
-    )
-    x = box.coordinates(box.corners(numbers)).reshape(-1, box.dim)
-    dofmap = np.arange(len(x), dtype=np.int32).reshape(-1, per_cell)
-    unwrapped = compat.with_geometry(mesh, nodes, dofmap, x, nodes_of(numbers))
-    return Mesh(unwrapped, ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element()))

@@ -1,35 +1,20 @@
-"""Distributing cells, and questions about any mesh."""
+"""Questions about any mesh, and making it fit to run on."""
 
-from collections.abc import Callable
+from typing import Any
 
-from mpi4py import MPI
-
-import basix.ufl
-import dolfinx
 import numpy as np
-import ufl
-from dolfinx.mesh import Mesh
+from dolfinx import la
+from dolfinx.mesh import Mesh, exterior_facet_indices
 
+from dolfinx_ch.meshes import reference
+from dolfinx_ch.meshes.distribution import distributed_mesh, seamed_mesh
+from dolfinx_ch.meshes.labels import labels_of
+from dolfinx_ch.meshes.slabs import Delivery
 from dolfinx_ch.support import compat
 from dolfinx_ch.support.errors import InputError
-from dolfinx_ch.support.parallel import anywhere
+from dolfinx_ch.support.parallel import anywhere, from_all, largest, shares, smallest
 
 CELL_TYPES = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
-
-
-def distributed_mesh(
-    comm: MPI.Comm,
-    cell_type: str,
-    cells: np.ndarray,
-    x: np.ndarray,
-    partitioner: Callable | None = None,
-    degree: int = 1,
-) -> Mesh:
-    """A mesh with the ghost cells that interior-facet integrals need."""
-    if partitioner is None and comm.size > 1:
-        partitioner = compat.ghosting_partitioner()
-    domain = ufl.Mesh(basix.ufl.element("Lagrange", cell_type, degree, shape=(x.shape[1],)))
-    return dolfinx.mesh.create_mesh(comm, cells=cells, x=x, e=domain, partitioner=partitioner)
 
 
 def has_bricks(mesh: Mesh) -> bool:
@@ -45,8 +30,13 @@ def global_cell_count(mesh: Mesh) -> int:
 
 
 def owned_cell_numbers(mesh: Mesh) -> np.ndarray:
-    """Each owned cell's number in the input, which no partition changes."""
-    return np.asarray(mesh.topology.original_cell_index)[: owned_cell_count(mesh)]
+    """Each owned cell's number in the input, or its global index if it had no input.
+
+    Only on boxes and files is this the same on any partition. See `numbering.cell_numbers`.
+    """
+    cells = mesh.topology.index_map(mesh.topology.dim)
+    numbers = compat.input_cell_numbers(mesh)[: cells.size_local]
+    return numbers if len(numbers) == cells.size_local else np.arange(*cells.local_range)
 
 
 def cell_nodes(mesh: Mesh) -> np.ndarray:
@@ -55,18 +45,55 @@ def cell_nodes(mesh: Mesh) -> np.ndarray:
     return mesh.geometry.x[:, : mesh.geometry.dim][nodes]
 
 
+def bounds(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest and the highest corner of the whole mesh's bounding box."""
+    axes = mesh.geometry.x.T[: mesh.geometry.dim]
+    low, high = ([extreme(mesh.comm, x) for x in axes] for extreme in (smallest, largest))
+    return np.array(low), np.array(high)
+
+
 def physical_points(mesh: Mesh, reference_points: np.ndarray) -> np.ndarray:
     """Reference points mapped into each owned cell: [cell, point, axis]."""
     element = mesh.ufl_domain().ufl_coordinate_element().basix_element
     return element.tabulate(0, reference_points)[0, :, :, 0] @ cell_nodes(mesh)
 
 
+def cell_facets(mesh: Mesh) -> np.ndarray:
+    """The local index of each facet of each owned cell: [cell, facet]."""
+    topology, dim = mesh.topology, mesh.topology.dim
+    topology.create_connectivity(dim, dim - 1)
+    per_cell = len(reference.facets(topology.cell_name()))
+    return topology.connectivity(dim, dim - 1).array.reshape(-1, per_cell)[: owned_cell_count(mesh)]
+
+
 def wall_facets(mesh: Mesh) -> np.ndarray:
     mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
-    return dolfinx.mesh.exterior_facet_indices(mesh.topology)
+    return exterior_facet_indices(mesh.topology)
+
+
+def usable(mesh: Mesh) -> Mesh:
+    """The mesh itself, or a copy that has cells on every rank and the ghosts that fluxes need."""
+    _require_known_kind(mesh)
+    return mesh if _is_well_shared(mesh) else _shared_anew(mesh)
 
 
 def require_supported(mesh: Mesh) -> None:
+    """For work on a Function, which cannot move to a repaired mesh."""
+    _require_known_kind(mesh)
+    if not _is_well_shared(mesh):
+        raise InputError(
+            "The mesh lacks ghost cells, so the links between ranks would be lost. "
+            "Make the function on dolfinx_ch.usable_mesh(mesh)."
+        )
+
+
+def from_original(mesh: Mesh, values: np.ndarray) -> np.ndarray:
+    """Moves a row per owned cell of the mesh that `usable` replaced to the cells of `mesh`."""
+    offsets = np.cumsum([0, *from_all(mesh.comm, len(values))])
+    return Delivery(mesh.comm, owned_cell_numbers(mesh), offsets).collect(values)
+
+
+def _require_known_kind(mesh: Mesh) -> None:
     if not isinstance(mesh, Mesh):
         raise InputError(f"mesh = {mesh!r}: give a DOLFINx mesh, such as box_mesh(...).")
     topology, cell_type = mesh.topology, mesh.topology.cell_name()
@@ -79,15 +106,56 @@ def require_supported(mesh: Mesh) -> None:
         )
     if mesh.geometry.x.dtype != np.float64:
         raise InputError(f"The mesh has {mesh.geometry.x.dtype} coordinates. Use float64.")
+    if global_cell_count(mesh) < mesh.comm.size:
+        raise InputError(
+            f"The mesh has {global_cell_count(mesh)} cells, too few for {mesh.comm.size} ranks."
+        )
+
+
+def _is_well_shared(mesh: Mesh) -> bool:
+    """Whether each rank has cells, sees all their neighbours, and integrates the right facets.
+
+    DOLFINx's own list of the facets between ranks is not to be trusted in 1D or on submeshes.
+    """
+    if mesh.comm.size == 1:
+        return True
     if anywhere(mesh.comm, owned_cell_count(mesh) == 0):
-        raise InputError(
-            f"Some of the {mesh.comm.size} ranks have none of the mesh's "
-            f"{global_cell_count(mesh)} cells. Use fewer ranks."
-        )
-    topology.create_connectivity(topology.dim - 1, topology.dim)
-    cells_per_facet = np.diff(topology.connectivity(topology.dim - 1, topology.dim).offsets)
-    if anywhere(mesh.comm, (cells_per_facet[topology.interprocess_facets()] < 2).any()):
-        raise InputError(
-            "The mesh has no ghost cells, so fluxes between ranks would be lost. Create it with "
-            "ghost_mode=GhostMode.shared_facet (or that partitioner), or use read_mesh."
-        )
+        return False
+    topology, dim, walls = mesh.topology, mesh.topology.dim, wall_facets(mesh)
+    mine, facets = cell_facets(mesh).ravel(), topology.index_map(dim - 1)
+    cells = la.vector(facets)
+    cells.array[:] = np.bincount(mine, minlength=len(cells.array))
+    cells.scatter_reverse(la.InsertMode.add)
+    cells.scatter_forward()
+    seen = np.diff(topology.connectivity(dim - 1, dim).offsets)
+    needed = np.concatenate([mine, np.arange(facets.size_local)])
+    true_walls = np.sort(mine[cells.array[mine] == 1])
+    complete = (seen == cells.array)[needed].all() and np.array_equal(walls, true_walls)
+    return not anywhere(mesh.comm, not complete)
+
+
+def _shared_anew(mesh: Mesh) -> Mesh:
+    comm, topology, count = mesh.comm, mesh.topology, owned_cell_count(mesh)
+    shape, degree = topology.cell_name(), compat.coordinate_map(mesh).degree
+    element = mesh.ufl_domain().ufl_coordinate_element()
+    # Graph partitioners fail on a rank with no cells, so even the shares out first.
+    indices = np.arange(*topology.index_map(topology.dim).local_range)
+    even = Delivery(comm, indices, shares(global_cell_count(mesh), comm.size))
+
+    def global_rows(index_map: Any, rows: np.ndarray) -> np.ndarray:
+        flat = index_map.local_to_global(np.array(rows[:count].ravel()))
+        return even.deliver(np.asarray(flat, np.int64).reshape(count, rows.shape[1]))
+
+    nodes = mesh.geometry.index_map()
+    x = mesh.geometry.x[: nodes.size_local, : topology.dim]
+    cells = global_rows(nodes, compat.geometry_dofmap(mesh))
+    repaired = distributed_mesh(comm, shape, cells, x, element=element)
+    if repaired.topology.index_map(0).size_global != topology.index_map(0).size_global:
+        # Its topology joins what its nodes do not, as on a periodic mesh.
+        vertices = topology.connectivity(topology.dim, 0).array
+        corners = vertices.reshape(-1, len(reference.corners(shape)))
+        cells = global_rows(topology.index_map(0), corners)
+        repaired = seamed_mesh(comm, shape, degree, cells, even.deliver(cell_nodes(mesh)))
+    labels = labels_of(repaired)
+    labels.original, labels.symmetry = mesh, labels_of(mesh).symmetry
+    return repaired

@@ -13,7 +13,9 @@ import dolfinx
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from dolfinx_ch.meshes.cells import distributed_mesh
+from dolfinx_ch.meshes.distribution import coordinate_element, distributed_mesh
+from dolfinx_ch.meshes.labels import labels_of
+from dolfinx_ch.meshes.symmetry import set_symmetry
 from dolfinx_ch.support.errors import InputError
 from dolfinx_ch.support.parallel import largest, on_root, smallest, together, total
 
@@ -33,7 +35,9 @@ _GMSH_CELLS = {
 _Pieces = tuple[str, int, np.ndarray, np.ndarray]
 
 
-def read_mesh(path: str | os.PathLike, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Mesh:
+def read_mesh(
+    path: str | os.PathLike, *, symmetry: str | None = None, comm: MPI.Comm = MPI.COMM_WORLD
+) -> Mesh:
     """Read a gmsh (``.msh``) or XDMF (``.xdmf``) mesh. All its boundaries are no-flux."""
     path = Path(path)
     on_root(comm, lambda: mesh_files(path))
@@ -50,7 +54,11 @@ def read_mesh(path: str | os.PathLike, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Me
             f"The mesh file '{path}' has {cell_type} cells that leave the first {dim} axes. "
             "Surfaces are not supported. For a solid, mesh its volume too."
         )
-    return distributed_mesh(comm, cell_type, cells, x[:, :dim], degree=degree)
+    element = coordinate_element(cell_type, degree)
+    mesh = distributed_mesh(comm, cell_type, cells, x[:, :dim], element=element)
+    labels_of(mesh).from_file = True
+    set_symmetry(mesh, symmetry)
+    return mesh
 
 
 def mesh_files(path: Path) -> list[Path]:

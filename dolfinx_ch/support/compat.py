@@ -1,4 +1,4 @@
-"""Every difference between DOLFINx 0.9 and 0.11."""
+"""Every difference between DOLFINx 0.9, 0.10 and 0.11."""
 
 from collections.abc import Callable
 from typing import Any
@@ -19,7 +19,7 @@ def ghosting_partitioner() -> Callable:
 
 
 def ghosted_index_map(comm: MPI.Comm, size: int, ghosts: np.ndarray, owners: np.ndarray) -> Any:
-    tag = (_GHOST_TAG,) if _VERSION >= (0, 11) else ()
+    tag = (_GHOST_TAG,) if _VERSION >= (0, 10) else ()
     return dolfinx.common.IndexMap(comm, size, ghosts, owners, *tag)
 
 
@@ -31,11 +31,19 @@ def geometry_dofmap(mesh: Mesh) -> np.ndarray:
     return mesh.geometry.dofmaps[0] if _VERSION >= (0, 11) else mesh.geometry.dofmap
 
 
+def input_cell_numbers(mesh: Mesh) -> np.ndarray:
+    """Those of the owned cells and the ghosts. A submesh has none."""
+    return np.asarray(mesh.topology.original_cell_index, np.int64)
+
+
+def tags_belong_to(tags: Any, mesh: Mesh) -> bool:
+    return getattr(tags.topology, "_cpp_object", tags.topology) is mesh.topology._cpp_object
+
+
 def with_geometry(
-    mesh: Mesh, nodes: Any, dofmap: np.ndarray, x: np.ndarray, indices: np.ndarray
+    mesh: Mesh, element: Any, nodes: Any, dofmap: np.ndarray, x: np.ndarray, indices: np.ndarray
 ) -> Any:
-    """A C++ mesh with the topology of `mesh` and a new geometry."""
-    element = coordinate_map(mesh)
-    element = getattr(element, "_cpp_object", element)
-    geometry = dolfinx.cpp.mesh.Geometry_float64(nodes, dofmap, element, x, indices)
+    """A C++ mesh with the topology of `mesh` and a new geometry, in this UFL element."""
+    mapping = dolfinx.fem.coordinate_element(element.basix_element)._cpp_object
+    geometry = dolfinx.cpp.mesh.Geometry_float64(nodes, dofmap, mapping, x, indices)
     return dolfinx.cpp.mesh.Mesh_float64(mesh.comm, mesh.topology._cpp_object, geometry)
