@@ -117,6 +117,24 @@ def test_precedence(text, value):
 
 
 @pytest.mark.parametrize(
+    ("pasted", "plain"),
+    [
+        ("ln(φ) − log10(1000 * ϕ)", "log(phi) - 3 - log(phi) / log(10)"),
+        ("(1 – φ²)² × 10⁻³", "(1 - phi^2)^2 / 1000"),
+        ("π · (φ ≥ 0.5)", "pi * (phi >= 0.5)"),
+    ],
+)
+def test_pasted_formulas(pasted, plain):
+    found, wanted = (Formula("key", t, ["phi"], {}).with_numpy({"phi": X}) for t in (pasted, plain))
+    assert found == pytest.approx(wanted, rel=1e-14)
+
+
+def test_a_parameter_wins_over_a_new_name():
+    numbers = {"mu": 2.0, "ln": 3.0, "ux": 5.0}
+    assert Formula("key", "mu * ln * ux * ln(exp(7))", ["mu", "ux"], numbers).constant == 210
+
+
+@pytest.mark.parametrize(
     ("text", "message"),
     [
         ("9^9^9^9", "overflows"),
@@ -128,7 +146,10 @@ def test_precedence(text, value):
         ("x.real", "not a formula"),
         ("0,5 * x", "decimal comma"),
         ("sinn(x)", "Did you mean 'sin'"),
-        ("random()", "unknown"),
+        ("random()", "random is not allowed in this formula, which may use x and"),
+        ("2 * phi", "phi is not allowed in this formula"),
+        ("sin", "is a function"),
+        ("lambda(1 - x)", r"write lambda \*"),
     ],
     ids=lambda text: text[:12],
 )

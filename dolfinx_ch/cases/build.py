@@ -10,7 +10,8 @@ from mpi4py import MPI
 
 from dolfinx.mesh import Mesh
 
-from dolfinx_ch.cases.formula import RESERVED, Formula
+from dolfinx_ch.cases.formula import Formula
+from dolfinx_ch.cases.parameters import TAKEN
 from dolfinx_ch.cases.schema import Case
 from dolfinx_ch.discretisations import SCHEMES
 from dolfinx_ch.discretisations.initial import RandomField
@@ -29,7 +30,7 @@ _POTENTIALS: dict[str, Callable] = {"double-well": double_well, "flory-huggins":
 def build_simulation(case: Case, folder: Path, comm: MPI.Comm) -> Simulation:
     """`folder` is where the case's mesh file is looked for."""
     for name in case.parameters:
-        if name in RESERVED or not re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII):
+        if name in TAKEN or not re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII):
             raise InputError(
                 f"parameters.{name}: this name is taken, or is not a plain word. Choose another."
             )
@@ -37,10 +38,13 @@ def build_simulation(case: Case, folder: Path, comm: MPI.Comm) -> Simulation:
     mesh = read_mesh(folder / case.mesh.file, comm=comm) if case.mesh.file else None
     axes = AXES[: box.dim if box else mesh.geometry.dim]  # type: ignore[union-attr]
     model = _model(case, axes)
-    phi = Formula("initial.phi", case.initial.phi, [*axes, "random"], case.parameters)
+    phi = Formula("initial.phi", case.initial.phi, [*axes, "random()", "normal()"], case.parameters)
     initial = RandomField(
-        lambda x, random: phi.with_numpy(dict(zip(AXES, x, strict=True), random=random)),
+        lambda x, draws: phi.with_numpy(
+            dict(zip(AXES, x, strict=True)) | {"random()": draws.uniform, "normal()": draws.normal}
+        ),
         case.initial.seed,
+        phi.draws,
     )
     if box:
         mesh = _box_mesh(case, box, model, comm)

@@ -16,8 +16,18 @@ from dolfinx_ch.support.errors import InputError, suggestion
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 100
-RESERVED = {*FUNCTIONS, "random", "pi", "phi", "x", "y", "z", "t", "and", "or", "not"}
+DRAWS = {"random": 1, "normal": 2}  # and the uniform numbers that each takes
+BUILT_IN = {*FUNCTIONS, *DRAWS, "pi", "phi", "mu", "x", "y", "z", "t", "ux", "uy", "uz"}
+MINUS_SIGNS = str.maketrans(dict.fromkeys("−–—‐‑‒﹣－", "-"))
 
+_PASTED = MINUS_SIGNS | str.maketrans(
+    dict.fromkeys("φϕ𝜙𝜑", "phi")
+    | dict.fromkeys("μµ", "mu")
+    | dict.fromkeys("×·⋅∗", "*")
+    | {"π": "pi", "≤": "<=", "≥": ">=", "≠": "!=", "÷": "/"}
+)
+_RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻"
+_LOWERED = str.maketrans(_RAISED, "0123456789-")
 _FOREIGN = re.compile(r"[^A-Za-z0-9_+\-*/^().,<>=!\s]")
 _WORD = re.compile(r"(?<![\w.])[A-Za-z_]\w*")
 _DRAW = Operation(operator.call, operator.call, 1)
@@ -35,7 +45,15 @@ _Node = float | str | _Call
 
 
 class Formula:
-    """A checked formula in `variables`, among which "random" allows ``random()``."""
+    """A checked formula in `variables`, among which "random()" and "normal()" allow those calls.
+
+    A parameter wins over a variable of its name. `elsewhere` has names that other formulas of the
+    case may use, which are therefore no misspellings.
+
+    Attributes:
+        uses: The variables that it holds.
+        draws: How many uniform random numbers it takes at each point.
+    """
 
     def __init__(
         self,
@@ -43,9 +61,12 @@ class Formula:
         text: str | float,
         variables: Collection[str],
         parameters: Mapping[str, float],
+        elsewhere: Collection[str] = (),
     ) -> None:
         self._key, self._text = key, str(text)
-        self._variables, self._numbers = variables, {"pi": math.pi, **parameters}
+        self._variables, self._parameters, self._elsewhere = variables, parameters, elsewhere
+        self.uses: set[str] = set()
+        self.draws = 0
         self._root = self._convert(self._parse(), 0)
 
     @property
@@ -66,14 +87,15 @@ class Formula:
 
     def _error(self, problem: str) -> InputError:
         shown = self._text if len(self._text) <= 80 else self._text[:77] + "..."
-        return InputError(f"{self._key} = {shown!r}: {problem}")
+        return InputError(f"{self._key} = {shown!r}: {problem}" if self._key else problem)
 
     def _parse(self) -> ast.expr:
         if len(self._text) > MAX_LENGTH:
             raise self._error(
                 f"it is longer than the limit of {MAX_LENGTH} characters. Shorten it."
             )
-        text = " ".join(self._text.replace("−", "-").split())
+        text = " ".join(self._text.translate(_PASTED).split())
+        text = re.sub(f"[{_RAISED}]+", lambda m: f"^({m[0].translate(_LOWERED)})", text)
         if foreign := _FOREIGN.search(text):
             raise self._error(
                 f"the character {foreign[0]!r} has no meaning in a formula. Remove it."
@@ -115,8 +137,7 @@ class Formula:
             case ast.Constant(value=int() | float() as value):
                 return self._finite(float(value) if abs(value) < 1e308 else math.inf)
             case ast.Name(id=name):
-                name = self._known(name, [*self._numbers, *(set(self._variables) - {"random"})])
-                return float(self._numbers[name]) if name in self._numbers else name
+                return self._value(name.removeprefix(_MARK))
             case ast.UnaryOp(op=symbol, operand=operand):
                 return operate(symbol, *convert(operand))
             case ast.BinOp(op=symbol, left=left, right=right):
@@ -128,29 +149,57 @@ class Formula:
                 links = [operate(op, *sides[i : i + 2]) for i, op in enumerate(symbols)]
                 return self._chain(OPERATORS[ast.And], links)
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
-                return self._call(name, convert(*arguments))
+                return self._call(name.removeprefix(_MARK), convert(*arguments))
         raise self._malformed()
 
+    def _value(self, name: str) -> _Node:
+        name = self._known(name, self._value_names())
+        if name in self._parameters:
+            return float(self._parameters[name])
+        if name == "pi":
+            return math.pi
+        self.uses.add(name)
+        return name
+
     def _call(self, name: str, arguments: list[_Node]) -> _Node:
-        name = self._known(name, [*FUNCTIONS, *({"random"} & set(self._variables))])
+        name = self._known(name, self._function_names())
         if name in ("min", "max") and len(arguments) >= 2:
             return self._chain(FUNCTIONS[name], arguments)
-        wanted = 0 if name == "random" else FUNCTIONS[name].arity
+        wanted = 0 if name in DRAWS else FUNCTIONS[name].arity
         if len(arguments) != wanted:
             comma = " Write decimals with a point." if re.search(r"\d,\d", self._text) else ""
             raise self._error(f"{name} takes {wanted} arguments, not {len(arguments)}.{comma}")
+        self.draws += DRAWS.get(name, 0)
         return (
-            _Call(_DRAW, (name,)) if name == "random" else self._fold(FUNCTIONS[name], *arguments)
+            _Call(_DRAW, (f"{name}()",))
+            if name in DRAWS
+            else self._fold(FUNCTIONS[name], *arguments)
         )
 
-    def _known(self, marked: str, valid: list[str]) -> str:
-        name = marked.removeprefix(_MARK)
+    def _value_names(self) -> list[str]:
+        return [*(v for v in self._variables if "(" not in v), "pi", *self._parameters]
+
+    def _function_names(self) -> list[str]:
+        return [*FUNCTIONS, *(name for name in DRAWS if f"{name}()" in self._variables)]
+
+    def _known(self, name: str, valid: list[str]) -> str:
         if name in valid:
             return name
         # X is x, but a T is more likely a forgotten temperature than the time.
-        if name.lower() in RESERVED.intersection(valid) and name != "T":
-            return name.lower()
-        raise self._error(f"the name {name!r} is unknown here. {suggestion(name, sorted(valid))}")
+        folded = name.lower() if name != "T" else name
+        if folded in BUILT_IN and folded in valid and folded not in self._parameters:
+            return folded
+        if name in self._function_names():
+            raise self._error(f"{name} is a function. Write {name}(…).")
+        if name in self._value_names():
+            raise self._error(f"{name} is not a function. For a product, write {name} * (…).")
+        if folded in BUILT_IN or name in self._elsewhere:
+            allowed = ", ".join(self._variables)
+            raise self._error(
+                f"{name} is not allowed in this formula, which may use "
+                f"{allowed + ' and the ' if allowed else 'only numbers and '}parameters."
+            )
+        raise self._error(f"the name {name!r} is unknown. {suggestion(name, sorted(valid))}")
 
     def _chain(self, operation: Operation, operands: list[_Node]) -> _Node:
         """Pairwise, so that a long list makes a shallow tree."""

@@ -1,6 +1,7 @@
 """What a formula can do, in NumPy and in UFL. True is 1 and false is 0."""
 
 import ast
+import math
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -58,6 +59,8 @@ FUNCTIONS: dict[str, Operation] = {
     "sqrt": Operation(np.sqrt, ufl.sqrt),
     "exp": Operation(np.exp, ufl.exp),
     "log": Operation(np.log, ufl.ln),
+    "ln": Operation(np.log, ufl.ln),
+    "log10": Operation(np.log10, lambda a: ufl.ln(a) / math.log(10)),
     "sin": Operation(np.sin, ufl.sin),
     "cos": Operation(np.cos, ufl.cos),
     "tan": Operation(np.tan, ufl.tan),

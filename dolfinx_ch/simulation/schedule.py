@@ -62,13 +62,12 @@ class Schedule:
 class Scheduled:
     def __init__(self, observer: Callable[[Any], Any], schedule: Schedule) -> None:
         self.observer, self.schedule = observer, schedule
-        self._last: tuple[int, float] | None = None
+        self._starting = True
 
     def __call__(self, simulation: Any) -> None:
-        due = simulation.time == 0 or self.schedule.holds(simulation.time, simulation.until)
-        moment = (id(simulation), simulation.time)
-        if (due or simulation.steady) and moment != self._last:
-            self._last, landed = moment, simulation.landed
+        due = self.schedule.holds(simulation.time, simulation.until)
+        if due or self._starting or simulation.steady:
+            self._starting, landed = False, simulation.landed
             simulation.landed = True  # to this observer, the time is an output time
             try:
                 self.observer(simulation)
@@ -76,6 +75,7 @@ class Scheduled:
                 simulation.landed = landed
 
     def __enter__(self) -> "Scheduled":
+        self._starting = True
         if isinstance(self.observer, AbstractContextManager):
             self.observer.__enter__()
         return self
@@ -94,7 +94,7 @@ def scheduled(
     per_decade: float | None = None,
     first: float | None = None,
 ) -> Scheduled:
-    """An observer that calls `observer` at t = 0, at the given times and at the end.
+    """An observer that calls `observer` at a run's start, at the given times and at its end.
 
     Steps land on those times. The arguments have the meanings of those of `Simulation.run`.
     """
