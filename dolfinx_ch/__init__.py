@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from dolfinx_ch import analysis
     from dolfinx_ch.discretisations.initial import noise
     from dolfinx_ch.meshes.box import box_mesh
+    from dolfinx_ch.meshes.cells import usable_mesh
     from dolfinx_ch.meshes.files import read_mesh
     from dolfinx_ch.output.checkpoint import load_checkpoint, save_checkpoint
     from dolfinx_ch.output.folder import Output
@@ -44,6 +45,7 @@ __all__ = [
     "read_mesh",
     "save_checkpoint",
     "scheduled",
+    "usable_mesh",
 ]
 
 # Imported on first use, so that the command line can set thread counts before BLAS loads,
@@ -64,6 +66,7 @@ _HOMES = {
     "read_mesh": "meshes.files",
     "save_checkpoint": "output.checkpoint",
     "scheduled": "simulation.schedule",
+    "usable_mesh": "meshes.cells",
 }
 
 

@@ -77,6 +77,9 @@ def usable(mesh: Mesh) -> Mesh:
     return mesh if _is_well_shared(mesh) else _shared_anew(mesh)
 
 
+usable_mesh = usable
+
+
 def require_supported(mesh: Mesh) -> None:
     """For work on a Function, which cannot move to a repaired mesh."""
     _require_known_kind(mesh)
