@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from dolfinx_ch.output.folder import Output
     from dolfinx_ch.output.progress import Progress
     from dolfinx_ch.output.saved import load
+    from dolfinx_ch.output.views import plot
     from dolfinx_ch.physics.fluid import Fluid
     from dolfinx_ch.physics.model import Model
     from dolfinx_ch.physics.potentials import double_well, flory_huggins
@@ -42,6 +43,7 @@ __all__ = [
     "load",
     "load_checkpoint",
     "noise",
+    "plot",
     "read_mesh",
     "save_checkpoint",
     "scheduled",
@@ -63,6 +65,7 @@ _HOMES = {
     "load": "output.saved",
     "load_checkpoint": "output.checkpoint",
     "noise": "discretisations.initial",
+    "plot": "output.views",
     "read_mesh": "meshes.files",
     "save_checkpoint": "output.checkpoint",
     "scheduled": "simulation.schedule",

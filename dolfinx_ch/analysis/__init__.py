@@ -1,13 +1,17 @@
-"""Measures of a phase field. Each takes φ as a `Function`, and is collective under MPI.
+"""Measures of a phase field.
 
-`level` is the value of φ that parts the phases. It defaults to midway between its extremes.
+Each takes φ as a `Function`, and is then collective under MPI, or as a saved field. `level` is the
+value of φ that parts the phases. It defaults to midway between its extremes. With a symmetry,
+areas and volumes are those of the solid.
 """
 
 from dolfinx_ch.analysis.phases import drop_sizes, interface_area, phase_fraction
 from dolfinx_ch.analysis.spectrum import characteristic_length, structure_factor
+from dolfinx_ch.analysis.wetting import contact_angle
 
 __all__ = [
     "characteristic_length",
+    "contact_angle",
     "drop_sizes",
     "interface_area",
     "phase_fraction",

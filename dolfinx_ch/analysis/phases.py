@@ -1,110 +1,117 @@
 """The sizes of the phases, of their interface and of their drops."""
 
 from collections import Counter
+from typing import Any
 
+import basix
 import numpy as np
-import scipy.sparse
-import ufl
-from dolfinx import fem, la
-from dolfinx.mesh import Mesh
-from scipy.sparse.csgraph import connected_components
 
-from dolfinx_ch.discretisations import nodes
-from dolfinx_ch.meshes.cells import owned_cell_count, owned_cell_numbers, require_supported
+from dolfinx_ch.analysis.arguments import ROUND_OFF, parting_level, scalar_field
+from dolfinx_ch.sampling import reference
+from dolfinx_ch.sampling.field import Field
+from dolfinx_ch.sampling.meeting import Meeting
 from dolfinx_ch.support import parallel
 
-# The integrands are steep or jump within a cell.
-_QUADRATURE_DEGREE = 9
-_ROUND_OFF = 1e-12
+# Along no row of any grid, so that a position along it tells the parts of a mesh apart.
+_OBLIQUE = np.array([1, np.pi, np.e**2])
 
 
-def phase_fraction(phi: fem.Function, level: float | None = None) -> float:
+def phase_fraction(phi: Any, level: float | None = None) -> float:
     """The share of the domain where φ > level."""
-    comm, (quadrature, above) = nodes.mesh_of(phi).comm, _volumes_above(phi, level)
-    return parallel.total(comm, above) / parallel.total(comm, quadrature.cell_volumes)
+    field = scalar_field(phi)
+    volumes, above = _volumes(field, level)
+    return parallel.total(field.cells.comm, above) / parallel.total(field.cells.comm, volumes)
 
 
-def interface_area(phi: fem.Function, level: float | None = None) -> float:
+def interface_area(phi: Any, level: float | None = None) -> float:
     """The area of the surface φ = level: a length in 2D, and a number of points in 1D.
 
     By the coarea formula, this is a weighted mean over the nearby level sets.
     """
-    mesh = nodes.mesh_of(phi)
-    low, high = _extremes(phi)
-    level = (low + high) / 2 if level is None else level
+    field = scalar_field(phi)
+    (low, high), level = field.extremes(), parting_level(field, level)
     reach = 0.8 * min(level - low, high - level)
-    if reach <= _ROUND_OFF * max(abs(low), abs(high)):
+    if reach <= ROUND_OFF * max(abs(low), abs(high)):
         return 0.0
-    # A continuous field has no level set hidden in a jump between cells.
-    space = fem.functionspace(mesh, ("Lagrange", max(phi.ufl_element().degree, 1)))
-    smooth = fem.Function(space)
-    values = nodes.values_at(phi, nodes.reference_nodes(space))
-    nodes.assign(smooth, nodes.averaged_over_cells(space, values))
-    quadrature = nodes.Quadrature(mesh, _QUADRATURE_DEGREE)
-    slope = ufl.sqrt(ufl.inner(ufl.grad(smooth), ufl.grad(smooth)))
-    offset = (nodes.values_at(smooth, quadrature.points) - level) / reach
-    kernel = 15 / 16 * np.maximum(1 - offset**2, 0) ** 2 / reach
-    slopes = nodes.Sampler(mesh, slope, quadrature.points)()
-    return parallel.total(mesh.comm, quadrature.weights * kernel * slopes)
+    points, weights = _rule(field)
+    smooth, area = field.continuous(), 0.0  # it has no level set hidden in a jump between cells
+    for part in map(smooth.chosen, smooth.cells.batches(len(points))):
+        kernel = 15 / 16 * np.maximum(1 - ((part.in_cells(points) - level) / reach) ** 2, 0) ** 2
+        near = part.chosen(crossed := kernel.any(axis=1))
+        slopes = np.linalg.norm(near.gradients(points), axis=-1)
+        area += (near.cells.weights(points, weights) * kernel[crossed] * slopes).sum() / reach
+    return parallel.total(field.cells.comm, area)
 
 
-def drop_sizes(phi: fem.Function, level: float | None = None) -> np.ndarray:
+def drop_sizes(phi: Any, level: float | None = None) -> np.ndarray:
     """The volume of each connected region where φ > level, largest first.
 
-    Regions connect across periodic seams. One that fills half of no cell is not counted.
+    Regions connect across periodic seams. One that fills half of no cell is not counted. At
+    degrees 3 and 4 that holds for cells split in two and in three along each edge.
     """
-    mesh = nodes.mesh_of(phi)
-    require_supported(mesh)
-    quadrature, above = _volumes_above(phi, level)
-    cells, count = mesh.topology.index_map(mesh.topology.dim), owned_cell_count(mesh)
-    labels = la.vector(cells)
-    numbers = owned_cell_numbers(mesh)
-    labels.array[:count] = np.where(above > quadrature.cell_volumes / 2, numbers, -1)
-    labels.scatter_forward()
+    field = scalar_field(phi)
+    cells, count = field.cells, _splits(field)
+    volumes, above = (array.ravel() for array in _volumes(field, level))
+    parts = reference.subcells(cells.kind, count)
+    corners = cells.keys(parts.reshape(-1, cells.dim), count).reshape(-1, parts.shape[1])
+    facets = corners[:, reference.facets(cells.kind)].sum(axis=2)
+    meeting = Meeting(cells.comm, facets)
 
-    pairs = _neighbours(mesh)
-    links = pairs[(labels.array[pairs] >= 0).all(axis=1)]
-    graph = scipy.sparse.coo_array((np.ones(len(links)), tuple(links.T)), (len(labels.array),) * 2)
-    region_count, regions = connected_components(graph, directed=False)
-    changed = True
+    def greatest_nearby(labels: np.ndarray) -> np.ndarray:
+        return meeting.max(np.broadcast_to(labels[:, None], facets.shape)).max(axis=1)
+
+    core = above > volumes / 2
+    places = (cells.positions(parts.mean(axis=1) / count) - cells.bounds[0]) / cells.extent
+    labels = np.where(core, places.reshape(-1, cells.dim) @ _OBLIQUE[: cells.dim], -np.inf)
+    regions, changed = _regions(facets[core]), True
     while changed:  # each pass carries a drop's greatest label over one more rank
-        before, greatest = labels.array.copy(), np.full(region_count, -1.0)
-        np.maximum.at(greatest, regions, before)
-        labels.array[:] = greatest[regions]
-        labels.scatter_forward()
-        changed = parallel.anywhere(mesh.comm, (labels.array != before).any())
+        greatest = np.full(len(regions), -np.inf)
+        np.maximum.at(greatest, regions, greatest_nearby(labels)[core])
+        changed = parallel.anywhere(cells.comm, (labels[core] != greatest[regions]).any())
+        labels[core] = greatest[regions]
 
     # Cells on a drop's rim give their part to a drop that they touch.
-    for _ in range(mesh.topology.dim):
-        nearby = np.full(len(labels.array), -1.0)
-        np.maximum.at(nearby, pairs.ravel(), labels.array[pairs[:, ::-1].ravel()])
-        rim = (labels.array[:count] < 0) & (above > 0)
-        labels.array[:count][rim] = nearby[:count][rim]
-        labels.scatter_forward()
-    names, members = np.unique(labels.array[:count], return_inverse=True)
+    for _ in range(cells.dim):
+        labels = np.where(np.isinf(labels) & (above > 0), greatest_nearby(labels), labels)
+    names, members = np.unique(labels, return_inverse=True)
     sizes = Counter(dict(zip(names.tolist(), np.bincount(members, above).tolist(), strict=True)))
-    sizes.pop(-1, None)
+    sizes.pop(-np.inf, None)
     return np.array(
-        sorted(sum(parallel.from_all(mesh.comm, sizes), Counter()).values(), reverse=True)
+        sorted(sum(parallel.from_all(cells.comm, sizes), Counter()).values(), reverse=True)
     )
 
 
-def _extremes(phi: fem.Function) -> tuple[float, float]:
-    comm, values = phi.function_space.mesh.comm, nodes.owned(phi)
-    return parallel.smallest(comm, values), parallel.largest(comm, values)
+def _splits(field: Field) -> int:
+    """A cell of high degree can hold parts of several drops, so it is split along each edge."""
+    return max(field.degree - 1, 1)
 
 
-def _volumes_above(phi: fem.Function, level: float | None) -> tuple[nodes.Quadrature, np.ndarray]:
-    if level is None:
-        middle = sum(_extremes(phi)) / 2
-        level = middle + _ROUND_OFF * abs(middle)  # a uniform field has no second phase
-    quadrature = nodes.Quadrature(phi.function_space.mesh, _QUADRATURE_DEGREE)
-    is_above = nodes.values_at(phi, quadrature.points) > level
-    return quadrature, (quadrature.weights * is_above).sum(axis=1)
+def _rule(field: Field) -> tuple[np.ndarray, np.ndarray]:
+    """A quadrature for integrands that are steep or jump, part by part of the reference cell."""
+    kind, count = field.cells.kind, _splits(field)
+    points, weights = basix.make_quadrature(basix.CellType[kind], 9 if count == 1 else 7)
+    parts = reference.basis(kind, 1, points) @ reference.subcells(kind, count) / count
+    return parts.reshape(-1, field.dim), np.tile(weights, len(parts)) / len(parts)
 
 
-def _neighbours(mesh: Mesh) -> np.ndarray:
-    """The pairs of cells, ghosts included, that share a facet."""
-    cells = mesh.topology.connectivity(mesh.topology.dim - 1, mesh.topology.dim)
-    starts = cells.offsets[:-1][np.diff(cells.offsets) == 2]
-    return cells.array[starts[:, None] + [0, 1]]
+def _volumes(field: Field, level: float | None) -> tuple[np.ndarray, np.ndarray]:
+    """The volume of each part of each cell, and how much of it has φ > level."""
+    level, (points, rule) = parting_level(field, level), _rule(field)
+    volumes, above, parts = [], [], _splits(field) ** field.dim
+    for batch in map(field.chosen, field.cells.batches(len(points))):
+        weights = batch.cells.weights(points, rule).reshape(-1, parts, len(points) // parts)
+        volumes.append(weights.sum(axis=2))
+        above.append((weights * (batch.in_cells(points) > level).reshape(weights.shape)).sum(2))
+    return np.concatenate(volumes), np.concatenate(above)
+
+
+def _regions(facets: np.ndarray) -> np.ndarray:
+    """For cells given by their facets' keys, the connected region of each on this rank."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    order = np.argsort(facets.ravel())
+    shared = np.flatnonzero(np.diff(facets.ravel()[order]) == 0)
+    links = order[[shared, shared + 1]] // facets.shape[1]
+    graph = coo_array((np.ones(len(shared)), tuple(links)), (len(facets) + 1,) * 2)
+    return np.unique(connected_components(graph, directed=False)[1][:-1], return_inverse=True)[1]

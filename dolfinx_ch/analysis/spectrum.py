@@ -1,39 +1,35 @@
-"""The structure factor of a field on a box."""
+"""The structure factor of a field."""
 
 import functools
 import math
+from dataclasses import replace
+from typing import Any
 
-from mpi4py import MPI
-
+import basix
 import numpy as np
-from dolfinx import fem
 
-from dolfinx_ch.discretisations import nodes
-from dolfinx_ch.meshes.box import box_of
-from dolfinx_ch.meshes.cells import owned_cell_numbers
-from dolfinx_ch.meshes.slabs import Delivery, Slabs
-from dolfinx_ch.solvers.modes import cosine_transform
+from dolfinx_ch.analysis.arguments import ROUND_OFF, scalar_field
+from dolfinx_ch.sampling import reference
+from dolfinx_ch.sampling.field import Field
 from dolfinx_ch.support import parallel
-from dolfinx_ch.support.errors import InputError
 
 
-def structure_factor(phi: fem.Function) -> tuple[np.ndarray, np.ndarray]:
+def structure_factor(phi: Any) -> tuple[np.ndarray, np.ndarray]:
     """Wave numbers k, and S(k) = |∫ (φ − mean) exp(−ik·x)|² / volume, averaged over shells.
 
-    It is taken from cell means, with cosine modes along no-flux axes. Each k is the mean wave
-    number of its shell.
+    The modes are those of the bounding box, and cosines along axes that are not periodic. Each k
+    is the mean wave number of its shell. With a symmetry, it is that of the mesh's own section.
     """
-    wave_numbers, power, width = _modes(phi)
-    comm, shells = phi.function_space.mesh.comm, np.rint(wave_numbers / width).astype(int)
-    count = int(parallel.largest(comm, shells.astype(float))) + 1
-    terms = (np.ones_like(power), wave_numbers, power)
-    sums = np.array([np.bincount(shells, term, count) for term in terms], dtype=float)
-    comm.Allreduce(MPI.IN_PLACE, sums)
-    modes, k, s = sums[:, 1:][:, sums[0, 1:] > 0]
-    return k / modes, s / modes
+    field = scalar_field(phi)
+    cells, (low, high) = field.cells, field.extremes()
+    periodic, extent = cells.periodic, cells.extent
+    is_uniform = high - low <= ROUND_OFF * max(abs(low), abs(high))
+    centred = replace(field, values=(field.values - (low + high) / 2) * (not is_uniform))
+    grid = centred.array() if cells.grid is None or field.degree > 2 else _brick_means(centred)
+    return parallel.on_root(cells.comm, lambda: _shells(grid, extent, periodic))
 
 
-def characteristic_length(phi: fem.Function) -> float:
+def characteristic_length(phi: Any) -> float:
     """2π / ⟨k⟩, the mean taken over the shells of `structure_factor` and weighted by S(k).
 
     For many stripes this is near their wavelength. A uniform field has an infinite length.
@@ -42,34 +38,37 @@ def characteristic_length(phi: fem.Function) -> float:
     return float(2 * np.pi * s.sum() / (k @ s)) if s.any() else math.inf
 
 
-def _modes(phi: fem.Function) -> tuple[np.ndarray, np.ndarray, float]:
-    """This rank's wave numbers, their power, and the least wave number of the box."""
-    mesh = nodes.mesh_of(phi)
-    if (box := box_of(mesh)) is None:
-        raise InputError("The structure factor needs a mesh from box_mesh, with its nodes unmoved.")
-    quadrature = nodes.Quadrature(mesh, phi.ufl_element().degree + box.dim)
-    values = nodes.values_at(phi, quadrature.points)
-    middle = (parallel.smallest(mesh.comm, values) + parallel.largest(mesh.comm, values)) / 2
-    integrals = (quadrature.weights * (values - middle)).sum(axis=1)
-    slabs = Slabs(mesh.comm, box.cells)
-    delivery = Delivery(mesh.comm, owned_cell_numbers(mesh) // len(box.brick), slabs.row_offsets)
-    means = delivery.deliver_sums(integrals) / delivery.deliver_sums(quadrature.cell_volumes)
+def _brick_means(field: Field) -> np.ndarray:
+    """The mean in each brick of a box, on rank 0."""
+    cells, shape = field.cells, field.cells.grid or ()
+    points, rule = basix.make_quadrature(basix.CellType[cells.kind], field.degree + field.dim)
+    weights = replace(cells, symmetry=None).weights(points, rule)
+    centres = cells.positions(reference.centre(cells.kind))[:, 0]
+    index = ((centres - cells.bounds[0]) / cells.extent * shape).astype(int)
+    mine = np.ravel_multi_index(tuple(index.T), shape)
+    with parallel.for_objects(cells.comm) as private:
+        pieces = private.gather((mine, weights.sum(1), (weights * field.in_cells(points)).sum(1)))
+    if not pieces:
+        return np.empty(0)
+    bricks, volumes, integrals = map(np.concatenate, zip(*pieces, strict=True))
+    return (np.bincount(bricks, integrals) / np.bincount(bricks, volumes)).reshape(shape)
 
-    array = means.reshape(slabs.row_shape)
-    for axis in range(1, box.dim):
-        array = cosine_transform(array, axis, box.periodic[axis], inverse=False)
-    array = cosine_transform(slabs.to_columns(array), 0, box.periodic[0], inverse=False)
 
-    along = [
-        2 * np.pi * np.fft.fftfreq(count, length / count)
-        if periodic
-        else np.pi * np.arange(count) / length
-        for count, length, periodic in zip(box.cells, box.size, box.periodic, strict=True)
-    ]
-    least = min(
-        (1 + wraps) * np.pi / length for length, wraps in zip(box.size, box.periodic, strict=True)
-    )
-    squares = [k**2 for k in along] + [np.zeros(1)] * (box.dim == 1)
-    squares[1] = squares[1][slabs.my_columns]
-    wave_numbers = np.sqrt(functools.reduce(np.add.outer, squares))
-    return wave_numbers.ravel(), array.ravel() ** 2 * box.spacing.prod(), least
+def _shells(
+    grid: np.ndarray, extent: np.ndarray, periodic: tuple[bool, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    from scipy import fft
+
+    inside = ~np.isnan(grid)
+    modes, along = np.where(inside, grid - grid[inside].mean(), 0), []
+    for axis, (count, length, wraps) in enumerate(zip(grid.shape, extent, periodic, strict=True)):
+        modes = (fft.fft if wraps else fft.dct)(modes, axis=axis, norm="ortho")
+        along.append((2 * count * fft.fftfreq(count) if wraps else np.arange(count)) / length)
+    wave_numbers = np.pi * np.sqrt(functools.reduce(np.add.outer, [k**2 for k in along])).ravel()
+    power = abs(modes.ravel()) ** 2 * extent.prod() / inside.sum()
+    width = np.pi * (np.add(periodic, 1) / extent).min()
+    # Modes midway between two shells must not be sorted by round-off.
+    shells = np.floor(wave_numbers / width + 0.5 + 1e-9).astype(int)
+    sums = np.array([np.bincount(shells, term) for term in (None, wave_numbers, power)])
+    counts, k, s = sums[:, 1:][:, sums[0, 1:] > 0]
+    return k / counts, s / counts

@@ -14,7 +14,7 @@ from dolfinx_ch.output.versions import versions
 from dolfinx_ch.simulation.history import Row
 from dolfinx_ch.simulation.simulation import Simulation
 from dolfinx_ch.support.errors import InputError, SolverError, positive, warn
-from dolfinx_ch.support.parallel import anywhere, from_all, on_root, together
+from dolfinx_ch.support.parallel import anywhere, on_root
 from dolfinx_ch.support.signals import deferred_signals
 
 FORMAT = 1
@@ -127,14 +127,7 @@ class Output:
         self._saved_at, self._saved_step = clock.monotonic(), step
 
     def _write_fields(self, simulation: Simulation, step: int) -> None:
-        from dolfinx_ch.output.sampling import sampled
-
-        comm, piece = simulation.mesh.comm, sampled({"phi": simulation.phi, "mu": simulation.mu})
-        ranks = [rank for rank, size in enumerate(from_all(comm, len(piece.points))) if size]
-        with together(comm):
-            if comm.rank in ranks:
-                self._series.write_piece(step, comm.rank, piece)
-        on_root(comm, lambda: self._series.add(step, simulation.time, ranks, ["phi", "mu"]))
+        self._series.write(step, simulation.time, {"phi": simulation.phi, "mu": simulation.mu})
 
     def _close(self, simulation: Simulation, outcome: str, message: str | None = None) -> None:
         self(simulation)

@@ -1,21 +1,73 @@
-"""A script that draws the surface φ = level. Arguments: field file, level, title, picture."""
+"""A script that renders what `solids.py` has prepared. Arguments: the job, and the image."""
 
+import pickle
 import sys
+from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pyvista
 
+_MATERIAL: dict[str, Any] = {"ambient": 0.25, "diffuse": 0.8, "specular": 0.2, "specular_power": 20}
+_TOLERANCE = 1e-7
 
-def render(field: str, level: float, title: str, picture: str) -> None:
-    grid = pyvista.read(field)
-    # Joining the cells' points closes the cracks between their pieces of surface.
-    surface = grid.clean(tolerance=1e-9 * grid.length).contour([level], scalars="phi")
-    plotter = pyvista.Plotter(off_screen=True, window_size=[700, 700])
-    plotter.add_mesh(grid.outline(), color="black")
-    if surface.n_points:
-        plotter.add_mesh(surface, color="#d6604d", smooth_shading=True)
-    plotter.add_text(title, font_size=12)
-    plotter.screenshot(picture)
+
+def render(solids: list[dict[str, Any]], pixels: int) -> np.ndarray:
+    plotter = pyvista.Plotter(off_screen=True, window_size=[2 * pixels] * 2)
+    plotter.set_background("white")
+    # VTK rounds to single precision, so the mesh is moved to the origin and scaled.
+    x = solids[0]["walls"][0].reshape(-1, 3)
+    origin, size = x.min(axis=0), np.ptp(x, axis=0).max()
+    for number, solid in enumerate(solids):
+        corners, values = solid["walls"]
+        triangles = np.arange(values.size).reshape(-1, 3)
+        walls = pyvista.PolyData.from_regular_faces(
+            (corners.reshape(-1, 3) - origin) / size, triangles
+        )
+        walls["value"] = values.ravel()
+        walls = walls.clean(tolerance=_TOLERANCE)
+        if "cmap" in solid:
+            colours = {"cmap": solid["cmap"], "clim": solid["limits"], "show_scalar_bar": False}
+            plotter.add_mesh(walls, ambient=0.6, diffuse=0.45, **colours)
+            continue
+        points, values, parts = solid["parts"]
+        style = {"color": solid["colour"], "smooth_shading": True, **_MATERIAL}
+        if len(parts):
+            surface = _level_set((points - origin) / size, values - solid["level"], parts)
+            plotter.add_mesh(surface, **style)
+        caps = walls.clip_scalar(value=solid["level"], invert=False)
+        if solid["is_capped"] and caps.n_points:
+            # Where phases overlap on a wall, the later one is on top.
+            caps = caps.compute_normals(consistent_normals=False)
+            caps.points = caps.points + 1e-3 * number * caps.point_data["Normals"]
+            plotter.add_mesh(caps, split_sharp_edges=True, **style | {"ambient": 0.45})
+    edges = walls.extract_feature_edges(40, non_manifold_edges=False, manifold_edges=False)
+    if edges.n_points:
+        plotter.add_mesh(edges, color="#333333", line_width=pixels / 350)
+    else:
+        plotter.add_mesh(walls, color="#888888", opacity=0.12, smooth_shading=True)
+    plotter.view_vector((1, -1.6, 0.9), viewup=(0, 0, 1))
+    plotter.camera.view_angle = 15
+    plotter.reset_camera(bounds=walls.bounds)
+    plotter.camera.zoom(1.0)
+    fine = plotter.screenshot(return_img=True)[: 2 * pixels, : 2 * pixels, :3]
+    return fine.reshape(pixels, 2, pixels, 2, 3).mean(axis=(1, 3)).round().astype(np.uint8)
+
+
+def _level_set(points: np.ndarray, values: np.ndarray, parts: np.ndarray) -> Any:
+    kind = pyvista.CellType.TETRA if parts.shape[1] == 4 else pyvista.CellType.HEXAHEDRON
+    grid = pyvista.UnstructuredGrid({kind: parts}, points)
+    grid["value"] = values / abs(values).max()
+    # Joining the cells' points makes one surface of their pieces.
+    surface = grid.contour([0], compute_scalars=False).clean(tolerance=_TOLERANCE)
+    if not surface.n_cells:
+        return surface
+    # Taubin's filter irons out the cells' facets without shrinking the surface.
+    return surface.smooth_taubin(
+        n_iter=20, pass_band=0.05, boundary_smoothing=False, normalize_coordinates=True
+    )
 
 
 if __name__ == "__main__":
-    render(sys.argv[1], float(sys.argv[2]), sys.argv[3], sys.argv[4])
+    pyvista.global_theme.allow_empty_mesh = True
+    np.save(sys.argv[2], render(*pickle.loads(Path(sys.argv[1]).read_bytes())))

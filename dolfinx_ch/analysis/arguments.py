@@ -1,0 +1,21 @@
+"""The arguments that the measures share."""
+
+from typing import Any
+
+from dolfinx_ch.sampling.field import Field
+from dolfinx_ch.support.errors import InputError, finite
+
+ROUND_OFF = 1e-12
+
+
+def scalar_field(phi: Any) -> Field:
+    if (field := Field.of(phi)).is_vector:
+        raise InputError("phi is a vector. Give a scalar field, such as simulation.phi.")
+    return field
+
+
+def parting_level(field: Field, level: float | None) -> float:
+    if level is not None:
+        return finite("level", level)
+    middle = sum(field.extremes()) / 2
+    return middle + ROUND_OFF * abs(middle)  # a uniform field has no second phase

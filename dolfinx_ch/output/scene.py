@@ -1,0 +1,62 @@
+"""What a picture shows, as plain arrays that another process can paint."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+# Inches around the axes: left, bottom, right and top.
+MARGINS = (0.75, 0.55, 1.05, 0.4)
+# Paul Tol's "vibrant" colours and two of his "muted", which colour-blind readers can tell apart.
+PALETTE = ("#0077bb", "#ee7733", "#009988", "#cc3311", "#33bbee", "#ee3377", "#999933", "#332288")
+
+_LONGEST_SIDE, _MOST_OBLONG = 4.6, 15
+
+
+@dataclass
+class Scene:
+    """One field is shown by a colour map. Several have a colour each.
+
+    Attributes:
+        bounds: [low or high, axis].
+        limits: For each field, the values that its colours span.
+        layers: For each field, in 1D its x and values, and in 2D its samples [x, y].
+        image: In 3D, the rendered view.
+        is_mapped: Whether there is a colour map.
+        interface: Samples of a field that is zero on the interface.
+        velocity: Samples [x, y, axis].
+        outline: The walls' pieces, for a mesh that is no rectangle.
+    """
+
+    title: str
+    bounds: np.ndarray
+    axis_names: str
+    limits: dict[str, tuple[float, float]]
+    cmap: Any
+    is_mapped: bool
+    layers: dict[str, np.ndarray] = field(default_factory=dict)
+    image: np.ndarray | None = None
+    interface: np.ndarray | None = None
+    velocity: np.ndarray | None = None
+    outline: np.ndarray | None = None
+
+    @property
+    def dim(self) -> int:
+        return self.bounds.shape[1]
+
+    @property
+    def is_to_scale(self) -> bool:
+        extent = self.bounds[1] - self.bounds[0]
+        return extent.max() <= _MOST_OBLONG * extent.min()
+
+    def figure_size(self) -> tuple[float, float]:
+        left, bottom, right, top = MARGINS
+        if self.dim == 3:
+            return 5 + right * (self.is_mapped or len(self.limits) > 1), 5 + top
+        if self.dim == 1 or not self.is_to_scale:
+            return 6.4, 3.8
+        extent = self.bounds[1] - self.bounds[0]
+        width, height = (
+            extent / extent.max() * _LONGEST_SIDE * min(extent.max() / extent.min(), 1.3)
+        )
+        return round(width + left + right, 1), round(height + bottom + top, 1)

@@ -1,0 +1,135 @@
+"""A mesh as arrays, cell by cell."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_ch.meshes.symmetry import metric
+from dolfinx_ch.sampling import reference
+from dolfinx_ch.support import parallel
+
+_POINTS_AT_ONCE = 200_000
+ROUND_OFF = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """This rank's cells, each with positive volume.
+
+    Attributes:
+        kind: The cell type.
+        degree: That of the cells' shapes.
+        nodes: [cell, node, axis].
+        vertices: [cell, corner]. Cells that touch share numbers, across periodic seams too.
+        symmetry: None, "cylinder" or "sphere".
+        grid: The bricks along each axis, if the mesh is from `box_mesh`.
+        shared_by: The ranks that hold the other cells, if any do.
+    """
+
+    kind: str
+    degree: int
+    nodes: np.ndarray
+    vertices: np.ndarray
+    symmetry: str | None = None
+    grid: tuple[int, ...] | None = None
+    shared_by: Any = None
+
+    def __len__(self) -> int:
+        return len(self.nodes)
+
+    @property
+    def comm(self) -> MPI.Comm:
+        return MPI.COMM_SELF if self.shared_by is None else self.shared_by
+
+    @property
+    def dim(self) -> int:
+        return self.nodes.shape[2]
+
+    @property
+    def corners(self) -> np.ndarray:
+        return self.nodes[:, : self.vertices.shape[1]]
+
+    @cached_property
+    def bounds(self) -> np.ndarray:
+        """The lowest and highest corner of the bounding box. Collective."""
+        axes = [self.nodes[..., axis] for axis in range(self.dim)]
+        ends = (parallel.smallest, parallel.largest)
+        return np.array([[end(self.comm, x) for x in axes] for end in ends])
+
+    @property
+    def extent(self) -> np.ndarray:
+        return self.bounds[1] - self.bounds[0]
+
+    @cached_property
+    def periodic(self) -> tuple[bool, ...]:
+        """For each axis, whether the two sides of the bounding box are one. Collective."""
+
+        def on_side(axis: int, end: int) -> np.ndarray:
+            gaps = abs(self.corners[..., axis] - self.bounds[end, axis])
+            mine = self.vertices[gaps <= ROUND_OFF * self.extent[axis]]
+            return np.concatenate(parallel.from_all(self.comm, mine))
+
+        return tuple(bool(np.isin(on_side(a, 0), on_side(a, 1)).any()) for a in range(self.dim))
+
+    @cached_property
+    def is_affine(self) -> bool:
+        """Whether each of this rank's cells is a linear image of the reference cell."""
+        slopes = self.jacobians(reference.centre(self.kind))[:, 0]
+        expected = reference.nodes(self.kind, self.degree) @ slopes.transpose(0, 2, 1)
+        offsets = self.nodes - self.nodes[:, :1]
+        return bool((abs(offsets - expected) <= 1e-11 * abs(offsets).max(1, keepdims=True)).all())
+
+    def chosen(self, which: Any) -> "Cells":
+        return replace(self, nodes=self.nodes[which], vertices=self.vertices[which], grid=None)
+
+    def batches(self, points_per_cell: int) -> Iterator[slice]:
+        """Runs of cells that are small enough to hold many values each."""
+        size = max(_POINTS_AT_ONCE // points_per_cell, 1)
+        return (slice(start, start + size) for start in range(0, max(len(self), 1), size))
+
+    def positions(self, points: np.ndarray) -> np.ndarray:
+        """Reference points mapped into each cell: [cell, point, axis]."""
+        origins = self.nodes[:, :1]
+        return origins + reference.basis(self.kind, self.degree, points) @ (self.nodes - origins)
+
+    def jacobians(self, points: np.ndarray) -> np.ndarray:
+        """[cell, point, axis, reference axis]."""
+        offsets = self.nodes - self.nodes[:, :1]
+        tables = [reference.basis(self.kind, self.degree, points, a) for a in range(self.dim)]
+        return np.stack([table @ offsets for table in tables], axis=-1)
+
+    def jacobians_where_they_vary(self, points: np.ndarray) -> np.ndarray:
+        """The same, with one point for all in affine cells."""
+        return self.jacobians(points[:1] if self.is_affine else points)
+
+    def weights(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """A reference quadrature's weights in the solid: [cell, point]."""
+        stretched = abs(np.linalg.det(self.jacobians_where_they_vary(points))) * weights
+        if self.symmetry is None:
+            return stretched
+        return stretched * metric(self.symmetry, self.positions(points)[..., 0])
+
+    def keys(self, points: np.ndarray, count: int) -> np.ndarray:
+        """Numbers for the points of a lattice, the same in all cells that share one: [cell, point].
+
+        Each is a hash of the point's whole-number weights on the vertices around it.
+        """
+        scale = count ** (1 if reference.is_simplex(self.kind) else self.dim)
+        weights = np.rint(scale * reference.basis(self.kind, 1, points / count)).astype(np.uint64)
+        return parallel.scramble(parallel.scramble(self.vertices) @ weights.T)
+
+
+def matched_vertices(corners: np.ndarray, periodic: tuple[bool, ...]) -> np.ndarray:
+    """Vertex numbers for cells that come without any, from where their corners coincide."""
+    ranks = []
+    for x, wraps in zip(corners.reshape(-1, corners.shape[2]).T, periodic, strict=True):
+        values, which = np.unique(x, return_inverse=True)
+        distinct = np.cumsum(np.diff(values, prepend=values[0]) > ROUND_OFF * np.ptp(values))
+        ranks.append((distinct % distinct[-1] if wraps else distinct)[which])
+    numbers = np.unique(np.stack(ranks, axis=1), axis=0, return_inverse=True)[1]
+    return numbers.reshape(corners.shape[:2])

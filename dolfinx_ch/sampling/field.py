@@ -1,0 +1,265 @@
+"""A field as one polynomial per cell, and its values anywhere."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_ch.sampling import bricks, live, locate, reference
+from dolfinx_ch.sampling.cells import ROUND_OFF, Cells
+from dolfinx_ch.sampling.meeting import Meeting
+from dolfinx_ch.support import parallel
+from dolfinx_ch.support.errors import InputError
+from dolfinx_ch.support.memory import require_memory
+
+_BYTES_PER_SAMPLE = 48
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Field:
+    """Values at each cell's nodes, as [cell, node] or [cell, node, component].
+
+    One that was taken from a live function stays spread over its ranks, and its methods are then
+    collective.
+    """
+
+    cells: Cells
+    degree: int
+    values: np.ndarray
+
+    @staticmethod
+    def of(function: Any) -> "Field":
+        """A copy of a `Function` as it is now."""
+        return fields_of({"field": function})["field"]
+
+    def __repr__(self) -> str:
+        return f"<Field of degree {self.degree} on {len(self.cells):,} {self.cells.kind} cells>"
+
+    @property
+    def dim(self) -> int:
+        return self.cells.dim
+
+    @property
+    def bounds(self) -> np.ndarray:
+        return self.cells.bounds
+
+    @property
+    def symmetry(self) -> str | None:
+        return self.cells.symmetry
+
+    @property
+    def is_vector(self) -> bool:
+        return self.values.ndim == 3
+
+    def extremes(self) -> tuple[float, float]:
+        """The least and greatest value at a node."""
+        comm = self.cells.comm
+        return parallel.smallest(comm, self.values), parallel.largest(comm, self.values)
+
+    def chosen(self, which: Any) -> "Field":
+        return Field(self.cells.chosen(which), self.degree, self.values[which])
+
+    def in_cells(self, points: np.ndarray) -> np.ndarray:
+        """Values at reference points: [cell, point] or [cell, point, component]."""
+        # From the first node's value, so that round-off leaves a uniform field uniform.
+        table, first = reference.basis(self.cells.kind, self.degree, points), self.values[:, :1]
+        changes = self.values - first
+        return first + (table @ changes if self.is_vector else changes @ table.T)
+
+    def gradients(self, points: np.ndarray) -> np.ndarray:
+        """Of a scalar field, at reference points: [cell, point, axis]."""
+        kind, changes = self.cells.kind, self.values - self.values[:, :1]
+        slopes = [
+            changes @ reference.basis(kind, self.degree, points, a).T for a in range(self.dim)
+        ]
+        inverses = np.linalg.inv(self.cells.jacobians_where_they_vary(points))
+        return np.einsum("...j,...ji->...i", np.stack(slopes, axis=-1), inverses)
+
+    def continuous(self) -> "Field":
+        """A scalar field with its jumps closed: each node takes the mean of the cells around it."""
+        degree = max(self.degree, 1)
+        points = reference.lattice(self.cells.kind, degree)
+        meeting = Meeting(self.cells.comm, self.cells.keys(points, degree))
+        values = self.in_cells(points / degree)
+        return Field(self.cells, degree, meeting.sum(values) / meeting.sum(np.ones_like(values)))
+
+    def integral(self) -> float:
+        """Of a scalar field, over the solid."""
+        exact = self.degree + self.dim * self.cells.degree + 2
+        points, weights = basix.make_quadrature(basix.CellType[self.cells.kind], exact)
+        parts = map(self.chosen, self.cells.batches(len(points)))
+        sums = [(p.cells.weights(points, weights) * p.in_cells(points)).sum() for p in parts]
+        return parallel.total(self.cells.comm, np.array(sums))
+
+    def volume(self) -> float:
+        return Field(self.cells, 0, np.ones((len(self.cells), 1))).integral()
+
+    def gathered(self) -> "Field":
+        """The whole field, on every rank."""
+        if self.cells.comm.size == 1:
+            return self
+        mine = {"field": replace(self, cells=replace(self.cells, shared_by=None))}
+        return joined(parallel.from_all(self.cells.comm, mine))["field"]
+
+    def at(self, points: Any, reach: float = 0.0) -> np.ndarray:
+        """Values at points given as [..., axis], with NaN outside the mesh.
+
+        Where cells meet, it is the mean of their values. A point that is outside by less than
+        `reach` of a cell takes the value of the nearest cell. Ranks may ask for different points.
+        """
+        comm = self.cells.comm
+        with parallel.together(comm):
+            points = _checked_points(points, self.dim)
+        asked = parallel.from_all(comm, points.reshape(-1, self.dim))
+        every = np.concatenate(asked)
+        values = self._sampled(locate.near_points(self.cells, every, 0.0), len(every), 0.0)
+        if reach and (missed := np.isnan(values[:, 0])).any():
+            near = locate.near_points(self.cells, every[missed], reach)
+            values[missed] = self._sampled(near, missed.sum(), reach)
+        mine = np.split(values, np.cumsum(list(map(len, asked))))[comm.rank]
+        return mine.reshape(points.shape[:-1] + self.values.shape[2:])
+
+    def array(self, shape: Any = None) -> np.ndarray:
+        """Values at the cell centres of a uniform grid over the bounding box, indexed [x, y, z].
+
+        It is NaN outside the mesh. By default a cell gets as many samples per axis as its degree.
+        """
+        shape = self.natural_shape() if shape is None else _checked_shape(shape, self.dim)
+        size, comm = math.prod(shape), self.cells.comm
+        require_memory(comm, _BYTES_PER_SAMPLE * size * comm.size, f"shape = {shape}: this array")
+        if (order := bricks.brick_numbers(self.cells)) is None:
+            values = self._sampled(locate.near_grid(self.cells, self.axes(shape)), size, 0.0)
+        else:
+            tensor = (*(self.cells.grid or ()), *[self.degree + 1] * self.dim, -1)
+            values = bricks.on_grid(self._coefficients()[np.argsort(order)].reshape(tensor), shape)
+        return np.ascontiguousarray(values).reshape(shape + self.values.shape[2:])
+
+    def axes(self, shape: tuple[int, ...]) -> list[np.ndarray]:
+        """The coordinates of the samples of `array`."""
+        ends = zip(*self.bounds, shape, strict=True)
+        return [low + (high - low) * (np.arange(n) + 0.5) / n for low, high, n in ends]
+
+    def natural_shape(self) -> tuple[int, ...]:
+        cells, counts = self.cells, self.cells.grid
+        if counts is None:
+            per_brick = math.factorial(self.dim) if reference.is_simplex(cells.kind) else 1
+            count = parallel.total(cells.comm, len(cells)) / per_brick
+            volume = Field(replace(cells, symmetry=None), 0, self.values).volume()
+            counts = np.ceil(cells.extent * (count / volume) ** (1 / self.dim) - 1e-6)
+        return tuple(int(count) * max(self.degree, 1) for count in counts)
+
+    def _coefficients(self) -> np.ndarray:
+        """[cell, monomial, component]."""
+        values = np.atleast_3d(self.values)
+        result = reference.to_monomials(self.cells.kind, self.degree) @ (values - values[:, :1])
+        result[:, 0] += values[:, 0]
+        return result
+
+    def _sampled(self, candidates: locate.Candidates, count: int, reach: float) -> np.ndarray:
+        """[point, component], from the cells of any rank that are nearest to each point."""
+        kind, comm = self.cells.kind, self.cells.comm
+        inverse, coefficients = locate.Inverse(self.cells), self._coefficients()
+        found = [(np.empty(0, int), np.empty(0), np.empty((0, coefficients.shape[2])))]
+        for which, numbers_, points in candidates:
+            inside = inverse(which, points)
+            gaps = reference.beyond(kind, inside)
+            keep = np.flatnonzero(gaps <= reach + ROUND_OFF)
+            inside = reference.clipped(kind, inside[keep]) if reach else inside[keep]
+            terms = reference.monomials(kind, self.degree, inside)
+            values = np.einsum("mp,pmi->pi", terms, coefficients[which[keep]])
+            found.append((numbers_[keep], gaps[keep], values))
+        hits, gaps, values = map(np.concatenate, zip(*found, strict=True))
+        if reach:
+            np.minimum.at(least := np.full(count, np.inf), hits, gaps)
+            comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)
+            nearest = gaps <= least[hits] + ROUND_OFF
+            hits, values = hits[nearest], values[nearest]
+        sums = np.array([np.bincount(hits, v, count) for v in (None, *values.T)], dtype=float)
+        comm.Allreduce(MPI.IN_PLACE, sums)
+        with np.errstate(invalid="ignore"):
+            return (sums[1:] / sums[0]).T
+
+
+def fields_of(functions: Mapping[str, Any]) -> dict[str, Field]:
+    """Functions of one mesh as fields. Collective."""
+    if all(isinstance(function, Field) for function in functions.values()):
+        return dict(functions)
+    for function in functions.values():
+        if not isinstance(function, fem.Function):
+            raise InputError(
+                f"A {type(function).__name__} is no field. Give a Function, such as "
+                "simulation.phi, or a saved field, such as load(folder).field()."
+            )
+    cells = live.cells_of(function.function_space.mesh)
+    return upright({name: Field(cells, *live.values_of(f)) for name, f in functions.items()})
+
+
+def upright(fields: dict[str, Field]) -> dict[str, Field]:
+    """Fields on the same cells, with those of negative volume mirrored."""
+    cells = next(iter(fields.values())).cells
+    if not (wrong := live.inverted(cells)).any():
+        return fields
+
+    def turned(array: np.ndarray, degree: int) -> np.ndarray:
+        result = array.copy()
+        result[wrong] = array[wrong][:, reference.mirrored(cells.kind, degree)]
+        return result
+
+    nodes, vertices = turned(cells.nodes, cells.degree), turned(cells.vertices, 1)
+    right = replace(cells, nodes=nodes, vertices=vertices)
+    return {name: Field(right, f.degree, turned(f.values, f.degree)) for name, f in fields.items()}
+
+
+def joined(pieces: list[dict[str, Field]]) -> dict[str, Field]:
+    """The ranks' pieces of some fields, put together."""
+    parts = [next(iter(piece.values())).cells for piece in pieces]
+    cells = replace(
+        parts[0],
+        nodes=np.concatenate([part.nodes for part in parts]),
+        vertices=np.concatenate([part.vertices for part in parts]),
+    )
+    return {
+        name: Field(cells, field.degree, np.concatenate([piece[name].values for piece in pieces]))
+        for name, field in pieces[0].items()
+    }
+
+
+def on_one_rank(fields: dict[str, Field]) -> dict[str, Field]:
+    """Whole fields on rank 0, and none on the others. Collective."""
+    cells = next(iter(fields.values())).cells
+    if cells.comm.size == 1:
+        return fields
+    alone = replace(cells, shared_by=None)
+    with parallel.for_objects(cells.comm) as private:
+        pieces = private.gather({name: replace(f, cells=alone) for name, f in fields.items()})
+    return joined(pieces) if pieces else {}
+
+
+def _checked_points(points: Any, dim: int) -> np.ndarray:
+    try:
+        array = np.asarray(points, dtype=float)
+    except (TypeError, ValueError):
+        array = np.full(1, np.nan)
+    if not np.isfinite(array).all():
+        raise InputError(f"points = {points!r:.80}: give finite coordinates, a row per point.")
+    if dim == 1 and array.ndim < 2:
+        array = array[..., None]
+    if array.shape[-1:] == (3,) and not array[..., dim:].any():
+        array = array[..., :dim]
+    if array.shape[-1:] != (dim,):
+        raise InputError(f"points has the shape {array.shape}. Give a row of {dim} per point.")
+    return array
+
+
+def _checked_shape(shape: Any, dim: int) -> tuple[int, ...]:
+    counts = list(shape) if np.ndim(shape) else [shape] * dim
+    if len(counts) != dim or not all(isinstance(n, numbers.Integral) and n > 0 for n in counts):
+        raise InputError(f"shape = {shape!r}: give {dim} positive whole numbers, or one for all.")
+    return tuple(map(int, counts))

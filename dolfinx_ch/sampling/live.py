@@ -1,0 +1,63 @@
+"""Reading meshes and functions out of DOLFINx, with no form to compile."""
+
+import basix
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from dolfinx_ch.meshes.box import box_of
+from dolfinx_ch.meshes.cells import cell_nodes, owned_cell_count
+from dolfinx_ch.meshes.symmetry import symmetry_of
+from dolfinx_ch.sampling import reference
+from dolfinx_ch.sampling.cells import Cells
+from dolfinx_ch.support.errors import InputError
+
+# Basix's number of each corner of a brick.
+_CORNERS = {"quadrilateral": [0, 1, 3, 2], "hexahedron": [0, 1, 3, 2, 4, 5, 7, 6]}
+
+
+def cells_of(mesh: Mesh) -> Cells:
+    """The owned cells, some of which may be inside out. Collective."""
+    topology, kind, count = mesh.topology, mesh.topology.cell_name(), owned_cell_count(mesh)
+    if kind not in reference.CORNERS or mesh.geometry.dim != topology.dim:
+        raise InputError(f"A mesh of {kind} cells in {mesh.geometry.dim}D is not supported.")
+    element = mesh.ufl_domain().ufl_coordinate_element().basix_element
+    nodes = cell_nodes(mesh).astype(float)
+    table = element.tabulate(0, reference.nodes(kind, element.degree))[0, :, :, 0]
+    local = topology.connectivity(topology.dim, 0).array.reshape(-1, len(reference.CORNERS[kind]))
+    local = local[:count, _CORNERS.get(kind, slice(None))]
+    box = box_of(mesh)
+    return Cells(
+        kind,
+        element.degree,
+        nodes[:, :1] + table @ (nodes - nodes[:, :1]),
+        topology.index_map(0).local_to_global(local.ravel()).reshape(local.shape),
+        symmetry=symmetry_of(mesh),
+        grid=None if box is None else tuple(box.cells),
+        shared_by=mesh.comm if mesh.comm.size > 1 else None,
+    )
+
+
+def values_of(function: fem.Function) -> tuple[int, np.ndarray]:
+    """The degree, and the values at its nodes: [owned cell, node] or [..., component]."""
+    space, shape = function.function_space, function.ufl_shape
+    mesh, element = space.mesh, space.ufl_element()
+    if len(shape) > 1 or element.is_mixed:
+        raise InputError("A tensor or mixed function is no field. Give one of its parts.")
+    degree = element.embedded_superdegree
+    if space.component():
+        return values_of(function.collapse())
+    if element.basix_element.map_type != basix.MapType.identity:
+        plain = fem.Function(fem.functionspace(mesh, ("DG", degree, shape)))
+        plain.interpolate(function)
+        return values_of(plain)
+    points = reference.nodes(mesh.topology.cell_name(), degree)
+    table = element.basix_element.tabulate(0, points)[0, :, :, 0]
+    dofs = space.dofmap.list[: owned_cell_count(mesh)]
+    if shape:
+        return degree, table @ function.x.array.reshape(-1, *shape)[dofs]
+    return degree, function.x.array[dofs] @ table.T
+
+
+def inverted(cells: Cells) -> np.ndarray:
+    return np.linalg.det(cells.jacobians(reference.centre(cells.kind))[:, 0]) < 0
