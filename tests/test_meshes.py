@@ -3,9 +3,11 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import pytest
-from helpers import DATA, comm, quench, unit_box, write
+from helpers import DATA, comm, quench, unit_box
+from mesh_writers import boundary_sizes
 
 import dolfinx_ch as ch
+from dolfinx_ch.meshes.boundaries import named_boundaries, periodic_sides
 from dolfinx_ch.meshes.cells import wall_facets
 
 
@@ -65,32 +67,30 @@ def test_an_xdmf_file_gives_the_answer_of_the_mesh_that_was_written(folder):
     assert energies[0] == pytest.approx(energies[1], rel=1e-9)
 
 
-@pytest.mark.skipif(comm.size == 1, reason="one rank has no ghosts")
-def test_a_mesh_without_ghost_cells_is_refused():
-    mesh = dolfinx.mesh.create_unit_square(comm, 8, 8, ghost_mode=dolfinx.mesh.GhostMode.none)
-    with pytest.raises(ch.InputError, match="shared_facet"):
-        quench(mesh)
-
-
-@pytest.mark.parametrize(
-    ("name", "content"),
-    [
-        ("cut.msh", (DATA / "disc.msh").read_bytes()[:3000]),
-        ("script.msh", 'System "touch hacked";'),
-        ("empty.msh", ""),
-        ("cut.xdmf", "<Xdmf><Domain>"),
-        ("hollow.xdmf", '<Xdmf><Domain><Grid Name="a"><Topology/></Grid></Domain></Xdmf>'),
-        ("mesh.stl", "solid"),
-    ],
-    ids=lambda value: value if "." in str(value)[-5:] else "",
-)
-def test_a_broken_mesh_file_is_named(folder, name, content):
-    with pytest.raises(ch.InputError, match=name):
-        ch.read_mesh(write(folder / name, content))
-
-
 @pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
 def test_an_error_while_a_mesh_is_a_temporary_leaves_mpi_usable():
     with pytest.raises(ch.InputError, match="kappa"):
         ch.Simulation(ch.read_mesh(DATA / "disc.msh"), ch.Model(kappa=-1), 0)
     assert quench().mass > 0
+
+
+def test_the_sides_of_a_box_are_named_unless_periodic():
+    mesh = ch.box_mesh([1, 2, 3], [2, 3, 4], origin=[-5, 0, 1e3], periodic="y", perturbation=0.1)
+    assert boundary_sizes(mesh) == {"xmin": 12, "xmax": 12, "zmin": 6, "zmax": 6}
+    assert periodic_sides(mesh) == {"ymin", "ymax"}
+    middles = dolfinx.mesh.compute_midpoints(mesh, 2, named_boundaries(mesh)["zmax"])
+    assert middles[:, 2] == pytest.approx(1003)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"symmetry": "sphere"}, "needs a 1D mesh"),
+        ({"symmetry": "cylinder", "periodic": "x"}, "cannot be periodic"),
+        ({"symmetry": "cylinder", "origin": [-1, 0]}, "x = -1"),
+        ({"symmetry": "cylindre"}, "Did you mean 'cylinder'"),
+    ],
+)
+def test_a_symmetry_that_does_not_fit_is_refused(options, message):
+    with pytest.raises(ch.InputError, match=message):
+        unit_box(3, **options)

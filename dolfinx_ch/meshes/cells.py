@@ -120,11 +120,11 @@ def _is_well_shared(mesh: Mesh) -> bool:
 
     DOLFINx's own list of the facets between ranks is not to be trusted in 1D or on submeshes.
     """
-    if mesh.comm.size == 1:
-        return True
     if anywhere(mesh.comm, owned_cell_count(mesh) == 0):
         return False
     topology, dim, walls = mesh.topology, mesh.topology.dim, wall_facets(mesh)
+    if mesh.comm.size == 1:
+        return True
     mine, facets = cell_facets(mesh).ravel(), topology.index_map(dim - 1)
     cells = la.vector(facets)
     cells.array[:] = np.bincount(mine, minlength=len(cells.array))

@@ -55,7 +55,9 @@ def seamed_mesh(
     comm: MPI.Comm, shape: str, degree: int, vertices: np.ndarray, nodes: np.ndarray
 ) -> Mesh:
     """A mesh whose cells are joined by `vertices`, and lie at `nodes`: [cell, node, axis]."""
-    count = np.diff(shares(int(largest(comm, vertices)) + 1, comm.size))[comm.rank]
+    count = np.diff(shares(int(largest(comm, float(vertices.max(initial=0)))) + 1, comm.size))[
+        comm.rank
+    ]
     joined = distributed_mesh(comm, shape, vertices, np.zeros((count, nodes.shape[2])))
     offsets = np.cumsum([0, *from_all(comm, len(nodes))])
     mine = Delivery(comm, compat.input_cell_numbers(joined), offsets).collect(nodes)

@@ -1,156 +1,206 @@
-"""Meshes from gmsh and XDMF files."""
+"""Meshes from files. One rank reads and checks a file, and then shares its cells out."""
 
-import contextlib
-import io
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from xml.etree import ElementTree
+from types import ModuleType
+from xml.etree.ElementTree import ParseError
 
 from mpi4py import MPI
 
-import dolfinx
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from dolfinx_ch.meshes.distribution import coordinate_element, distributed_mesh
+from dolfinx_ch.meshes import faults
+from dolfinx_ch.meshes.boundaries import flat_sides
+from dolfinx_ch.meshes.distribution import coordinate_element, distributed_mesh, seamed_mesh
+from dolfinx_ch.meshes.formats import abaqus, abaqus_cards, exodus, gmsh, vtk, xdmf
+from dolfinx_ch.meshes.formats.companions import relative_place
+from dolfinx_ch.meshes.formats.contents import Contents, Fault, unreadable
+from dolfinx_ch.meshes.grid import AXES, periodic_axes
+from dolfinx_ch.meshes.groups import outer_groups
 from dolfinx_ch.meshes.labels import labels_of
+from dolfinx_ch.meshes.seams import Seams
 from dolfinx_ch.meshes.symmetry import set_symmetry
-from dolfinx_ch.support.errors import InputError
-from dolfinx_ch.support.parallel import largest, on_root, smallest, together, total
+from dolfinx_ch.meshes.tidying import tidied
+from dolfinx_ch.support.errors import InputError, warn
+from dolfinx_ch.support.parallel import on_root, shares
 
-# meshio's name: our cell type and geometry degree. Its nodes are in VTK's order.
-_GMSH_CELLS = {
-    "line": ("interval", 1),
-    "triangle": ("triangle", 1),
-    "triangle6": ("triangle", 2),
-    "quad": ("quadrilateral", 1),
-    "quad9": ("quadrilateral", 2),
-    "tetra": ("tetrahedron", 1),
-    "tetra10": ("tetrahedron", 2),
-    "hexahedron": ("hexahedron", 1),
+_FORMATS = {
+    ".msh": gmsh,
+    **dict.fromkeys((".xdmf", ".xmf"), xdmf),
+    ".inp": abaqus,
+    **dict.fromkeys((".vtu", ".vtk"), vtk),
+    **dict.fromkeys((".exo", ".e", ".ex2", ".exii", ".g", ".gen"), exodus),
 }
+_COMPANIONS = {xdmf: xdmf.companions, abaqus: abaqus_cards.companions}
 
-# Cell type, geometry degree, this rank's cells and this rank's nodes.
-_Pieces = tuple[str, int, np.ndarray, np.ndarray]
+
+@dataclass
+class _Outline:
+    """What every rank learns of a file."""
+
+    shape: str
+    degree: int
+    has_seams: bool
+    groups: dict[str, np.ndarray]
+    periodic_sides: set[str]
+    warnings: list[str]
 
 
 def read_mesh(
-    path: str | os.PathLike, *, symmetry: str | None = None, comm: MPI.Comm = MPI.COMM_WORLD
+    path: str | os.PathLike,
+    *,
+    periodic: Sequence[str] = "",
+    symmetry: str | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Mesh:
-    """Read a gmsh (``.msh``) or XDMF (``.xdmf``) mesh. All its boundaries are no-flux."""
-    path = Path(path)
-    on_root(comm, lambda: mesh_files(path))
-    read = _read_gmsh if path.suffix.lower() == ".msh" else _read_xdmf
-    cell_type, degree, cells, x = read(path, comm)
-    dim = dolfinx.mesh.cell_dim(dolfinx.mesh.to_type(cell_type))
-    node_count = total(comm, len(x))
-    with together(comm):
-        if not np.isfinite(x).all() or ((cells < 0) | (cells >= node_count)).any():
-            raise _broken(path, "a cell has a node that is missing or not finite")
-    extent = [largest(comm, axis) - smallest(comm, axis) for axis in x.T]
-    if max(extent[dim:], default=0) > 1e-12 * max(extent):
-        raise InputError(
-            f"The mesh file '{path}' has {cell_type} cells that leave the first {dim} axes. "
-            "Surfaces are not supported. For a solid, mesh its volume too."
-        )
-    element = coordinate_element(cell_type, degree)
-    mesh = distributed_mesh(comm, cell_type, cells, x[:, :dim], element=element)
-    labels_of(mesh).from_file = True
+    """Read a gmsh, XDMF, Exodus, Abaqus or VTK mesh, with its boundary groups.
+
+    Args:
+        path: The file, whose suffix tells its format.
+        periodic: The axes, such as ``"xy"``, along which to join the mesh's flat sides.
+            The periodic pairs of a gmsh file are joined in any case.
+        symmetry: ``"cylinder"`` or ``"sphere"`` makes x the radius.
+        comm: The ranks that share the mesh.
+    """
+    path, arrays = Path(path), [np.empty(0)] * 2
+
+    def read() -> _Outline:
+        with _naming(path):
+            outline, *arrays[:] = _prepared(_contents(path), path, periodic)
+            if len(arrays[0]) < comm.size:
+                raise Fault(f"has {len(arrays[0])} cells, too few for {comm.size} ranks.")
+        return outline
+
+    outline = on_root(comm, read)
+    cells, x = (_scattered(comm, array) for array in arrays)
+    arrays.clear()
+    if outline.has_seams:
+        mesh = seamed_mesh(comm, outline.shape, outline.degree, cells, x)
+    else:
+        element = coordinate_element(outline.shape, outline.degree)
+        mesh = distributed_mesh(comm, outline.shape, cells, x, element=element)
+    labels = labels_of(mesh)
+    labels.from_file, labels.groups = True, outline.groups
+    labels.periodic_sides = outline.periodic_sides
     set_symmetry(mesh, symmetry)
+    for warning in outline.warnings:
+        warn(f"The mesh file '{path}' {warning}")
     return mesh
 
 
+def files_to_copy(path: Path) -> dict[Path, Path]:
+    """For a copy that stands alone: each file's place in it, and the file. The mesh comes first.
+
+    A place keeps the name by which the file is asked for, whatever a link leads to.
+    """
+    with _naming(path), _parsing():
+        others = _COMPANIONS.get(_format_of(path), lambda path: {})(path)
+    places = {Path(os.path.normpath(relative_place(name))): file for name, file in others.items()}
+    # Files named through ".." need the mesh to lie that much deeper.
+    depth = max((place.parts.count("..") for place in places), default=0)
+    folder = Path(*["mesh"] * depth)
+    files = {Path(path.name): path} | places
+    return {Path(os.path.normpath(folder / place)): file for place, file in files.items()}
+
+
 def mesh_files(path: Path) -> list[Path]:
-    """The mesh file and the data files that it points to, all checked to exist."""
-    if path.suffix.lower() not in (".msh", ".xdmf"):
-        raise InputError(f"The mesh file '{path}' is of an unknown kind. Give .msh or .xdmf.")
-    files = [path]
-    if path.suffix.lower() == ".xdmf" and path.is_file():
-        items = _first_grid(path).iterfind(".//DataItem[@Format='HDF']")
-        files += sorted({path.parent / (item.text or "").split(":")[0].strip() for item in items})
-    for file in files:
-        if not file.is_file():
-            raise InputError(f"The mesh file '{file}' does not exist. Check its path.")
-    return files
+    return list(files_to_copy(path).values())
 
 
-def _broken(path: Path, cause: object) -> InputError:
-    return InputError(f"The mesh file '{path}' cannot be read ({cause}). Export it again.")
-
-
-def _read_gmsh(path: Path, comm: MPI.Comm) -> _Pieces:
-    with together(comm):
-        pieces = _parse_gmsh(path) if comm.rank == 0 else None
-    empty = on_root(comm, lambda: pieces and (*pieces[:2], pieces[2][:0], pieces[3][:0]))
-    assert empty is not None
-    return pieces or empty
-
-
-def _parse_gmsh(path: Path) -> _Pieces:
-    # Not the gmsh module: it would run a script that is named like a mesh.
-    import meshio
-
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
     try:
-        with contextlib.redirect_stderr(io.StringIO()):
-            data = meshio.gmsh.read(path)
-        dim = max(block.dim for block in data.cells)
-    except Exception as error:  # meshio lets whatever its parser meets escape
-        raise _broken(path, str(error) or "it is not a whole gmsh mesh") from None
-    kinds = sorted({block.type for block in data.cells if block.dim == dim})
-    if len(kinds) > 1 or kinds[0] not in _GMSH_CELLS:
-        raise InputError(
-            f"The mesh file '{path}' has cells of type {' and '.join(kinds)}. "
-            f"Give it one type from: {', '.join(_GMSH_CELLS)}."
-        )
-    cell_type, degree = _GMSH_CELLS[kinds[0]]
-    cells = data.cells_dict[kinds[0]].astype(np.int64)
-    if (cells < 0).any():
-        raise _broken(path, "a cell has a node that is missing")
-    # Format 2 lists a cell once for each physical group that holds it.
-    cells = cells[np.sort(np.unique(cells, axis=0, return_index=True)[1])]
-    used, renumbered = np.unique(cells, return_inverse=True)
-    order = dolfinx.cpp.io.perm_vtk(dolfinx.mesh.to_type(cell_type), cells.shape[1])
-    return cell_type, degree, renumbered.reshape(cells.shape)[:, order], data.points[used]
-
-
-def _first_grid(path: Path) -> ElementTree.Element:
-    try:
-        grid = ElementTree.parse(path).find("Domain/Grid[Topology]")
-    except ElementTree.ParseError as error:
-        raise _broken(path, error) from None
-    if grid is None:
-        raise _broken(path, "it holds no grid")
-    return grid
-
-
-def _read_xdmf(path: Path, comm: MPI.Comm) -> _Pieces:
-    name = on_root(comm, lambda: _first_grid(path).get("Name", ""))
-    data_files = [file.name for file in on_root(comm, lambda: mesh_files(path))[1:]]
-    if data_files and (sibling := path.with_suffix(".h5").name) not in data_files:
-        raise InputError(
-            f"The mesh file '{path}' keeps its data in {data_files[0]}, and DOLFINx looks in "
-            f"{sibling}. Give the XDMF file the name of its data file."
-        )
-    encodings = dolfinx.io.XDMFFile.Encoding
-    encoding = encodings.HDF5 if data_files else encodings.ASCII
-    try:
-        with _without_stderr(), dolfinx.io.XDMFFile(comm, path, "r", encoding=encoding) as file:
-            cell_type, degree = file.read_cell_type(name)
-            cells, x = file.read_topology_data(name), file.read_geometry_data(name)
-    except (RuntimeError, ValueError) as error:
-        raise _broken(path, error) from None
-    return cell_type.name, degree, cells, x
-
-
-@contextlib.contextmanager
-def _without_stderr() -> Iterator[None]:
-    """HDF5 prints a stack trace for a file that it cannot read."""
-    original = os.dup(2)
-    try:
-        with Path(os.devnull).open("w") as null:
-            os.dup2(null.fileno(), 2)
         yield
-    finally:
-        os.dup2(original, 2)
-        os.close(original)
+    except Fault as fault:
+        raise InputError(f"The mesh file '{path}' {fault}") from None
+
+
+@contextmanager
+def _parsing() -> Iterator[None]:
+    """What Python and the libraries raise on data that is not as its format says."""
+    try:
+        yield
+    except KeyError as error:
+        raise unreadable(f"it lacks {error}") from None
+    except (
+        ArithmeticError,
+        AttributeError,
+        IndexError,
+        MemoryError,
+        OSError,
+        ParseError,
+        RuntimeError,
+        TypeError,
+        ValueError,
+    ) as error:
+        raise unreadable(error) from None
+
+
+def _format_of(path: Path) -> ModuleType:
+    suffix = path.suffix.lower()
+    if suffix not in _FORMATS:
+        advice = {".geo": "Run gmsh on it first.", ".h5": "Give its .xdmf file."}
+        raise Fault(
+            f"is of an unknown kind. {advice.get(suffix, 'Give one of: ' + ', '.join(_FORMATS))}"
+        )
+    if not path.is_file():
+        raise Fault("does not exist. Check its path.")
+    return _FORMATS[suffix]
+
+
+def _contents(path: Path) -> Contents:
+    with _parsing():
+        return _format_of(path).read(path)
+
+
+def _prepared(
+    contents: Contents, path: Path, periodic: Sequence[str]
+) -> tuple[_Outline, np.ndarray, np.ndarray]:
+    """The outline, the cells, and the nodes: all in one list, or with seams those of each cell."""
+    # gmsh's format 2 lists a cell once for each physical group that holds it.
+    mesh, warnings = tidied(contents, _format_of(path) is gmsh), contents.warnings
+    signs = faults.orientations(mesh, warnings)
+    outer = faults.outer_sides(mesh, signs)
+    faults.check_contacts(mesh, outer, warnings)
+
+    used, cells = _renumbered(mesh.cells)
+    low, high = mesh.points[used].min(axis=0), mesh.points[used].max(axis=0)
+    flat, seams = flat_sides(mesh.points[mesh.sides(outer)], low, high), Seams(mesh, outer)
+    seams.join_links(contents.links, warnings)
+    for axis in sorted(map(AXES.index, periodic_axes(periodic, mesh.dim))):
+        seams.join_axis(axis, flat, high[axis] - low[axis])
+    vertices = seams.vertices()
+    walls = np.isin(outer, outer if vertices is None else faults.outer_sides(mesh, signs, vertices))
+
+    named = outer_groups(contents, mesh, outer)
+    outline = _Outline(
+        mesh.shape,
+        mesh.degree,
+        vertices is not None,
+        {name: outer[sides & walls] for name, sides in named.items() if walls[sides].any()},
+        {name for name, sides in (flat | named).items() if sides.any() and not walls[sides].any()},
+        list(dict.fromkeys(warnings)),
+    )
+    if vertices is None:
+        return outline, cells, mesh.points[used]
+    return outline, _renumbered(vertices[mesh.corners])[1], mesh.points[mesh.cells]
+
+
+def _renumbered(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes that are used, and the cells in terms of those alone."""
+    used = np.bincount(cells.ravel()) > 0
+    return np.flatnonzero(used), (used.cumsum() - 1)[cells]
+
+
+def _scattered(comm: MPI.Comm, array: np.ndarray) -> np.ndarray:
+    """Each rank's run of the rows that rank 0 holds."""
+    (count, *row), kind = on_root(comm, lambda: (array.shape, array.dtype))
+    counts = np.diff(shares(count, comm.size))
+    mine = np.empty((counts[comm.rank], *row), kind)
+    whole = [np.ascontiguousarray(array), counts * np.prod(row)] if comm.rank == 0 else None
+    comm.Scatterv(whole, mine)
+    return mine

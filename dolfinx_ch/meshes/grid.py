@@ -72,6 +72,12 @@ class Box:
         return self.origin + position / self.cells * self.size
 
 
+def periodic_axes(periodic: Sequence[str], dim: int) -> set[str]:
+    if not isinstance(periodic, Sequence):
+        raise InputError(f"periodic = {periodic!r}: name the axes, such as {AXES[:dim]!r}.")
+    return {one_of("periodic", axis, AXES[:dim]) for axis in periodic}
+
+
 def checked_box(
     size: Any,
     cells: Any,
@@ -90,9 +96,7 @@ def checked_box(
     corner = [0.0] * dim if origin is None else np.atleast_1d(origin).tolist()
     if len(corner) != dim:
         raise InputError(f"origin = {origin}: give {dim} numbers, one per entry of size.")
-    if not isinstance(periodic, Sequence):
-        raise InputError(f"periodic = {periodic!r}: name the axes, such as {AXES[:dim]!r}.")
-    wrapped = {one_of("periodic", axis, AXES[:dim]) for axis in periodic}
+    wrapped = periodic_axes(periodic, dim)
     if any(counts[AXES.index(axis)] < 3 for axis in wrapped):
         raise InputError(f"cells = {cells}: a periodic direction needs at least 3 cells.")
     if not 0 <= finite("perturbation", perturbation) < 0.5 / dim:

@@ -11,11 +11,10 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_ch.meshes.cells import bounds, cell_nodes, owned_cell_numbers, physical_points
 from dolfinx_ch.meshes.labels import labels_of
+from dolfinx_ch.meshes.reference import SKEW
 from dolfinx_ch.meshes.slabs import Delivery
 from dolfinx_ch.support.parallel import from_all
 
-# No two nodes of a cell lie level along this direction, short of a freak.
-_SKEW = np.array([1.0, 0.7548776662466927, 0.5698402909980532])
 _BINS = 2**30
 _SAMPLES_PER_RANK = 64
 
@@ -31,7 +30,7 @@ def noise_keys(mesh: Mesh, reference_points: np.ndarray) -> np.ndarray:
     if _numbers_itself(mesh):
         within = np.arange(count)
     else:
-        heights = physical_points(mesh, reference_points) @ _SKEW[: mesh.geometry.dim]
+        heights = physical_points(mesh, reference_points) @ SKEW[: mesh.geometry.dim]
         within = heights.argsort(axis=1).argsort(axis=1)
     return cell_numbers(mesh)[:, None] * count + within
 
@@ -41,7 +40,7 @@ def numbers_by_position(mesh: Mesh) -> np.ndarray:
     centres = cell_centres(mesh)
     low, high = bounds(mesh)
     # Bins keep round-off from ordering a column of cells. Their edges avoid simple fractions.
-    bins = np.floor((centres - low) / (high - low) * _BINS + _SKEW[1])
+    bins = np.floor((centres - low) / (high - low) * _BINS + SKEW[1])
     return _sorted_places(mesh.comm, np.hstack([bins, centres]))
 
 

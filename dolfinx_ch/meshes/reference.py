@@ -6,11 +6,15 @@ import itertools
 import basix
 import numpy as np
 
+# No two nodes of a cell lie level along this direction, short of a freak.
+SKEW = np.array([1.0, 0.7548776662466927, 0.5698402909980532])
+
 
 def corners(shape: str) -> np.ndarray:
     return basix.geometry(basix.CellType[shape])
 
 
+@functools.cache
 def dimension(shape: str) -> int:
     return corners(shape).shape[1]
 
