@@ -4,9 +4,11 @@ The names in ``__all__`` are the public interface; everything else may change.
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 from dolfinx_ch.support.errors import InputError, SimulationWarning, SolverError, require_dolfinx
+from dolfinx_ch.support.threads import limit_threads
 
 if TYPE_CHECKING:
     from dolfinx_ch import analysis
@@ -50,8 +52,7 @@ __all__ = [
     "usable_mesh",
 ]
 
-# Imported on first use, so that the command line can set thread counts before BLAS loads,
-# and can explain a missing DOLFINx.
+# Imported on first use, so that the command line starts quickly and can explain a missing DOLFINx.
 _HOMES = {
     "Fluid": "physics.fluid",
     "Model": "physics.model",
@@ -83,3 +84,8 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return __all__
+
+
+limit_threads()
+if "IPython" in sys.modules:
+    importlib.import_module(f"{__name__}.output.shell").show_meshes()

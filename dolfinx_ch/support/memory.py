@@ -1,31 +1,43 @@
 """Refusing work that cannot fit in memory."""
 
-from pathlib import Path
+from collections import Counter
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
 
 from mpi4py import MPI
 
 import psutil
 
 from dolfinx_ch.support.errors import InputError
-from dolfinx_ch.support.parallel import smallest
-
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+from dolfinx_ch.support.parallel import from_all, smallest
 
 
-def _node_memory() -> int:
-    limits = [psutil.virtual_memory().total]
-    for path in map(Path, _CONTAINER_LIMITS):
-        if path.is_file() and (text := path.read_text().strip()).isdigit():
-            limits.append(int(text))
-    return min(limits)
+def group_limits(root: Path = Path("/")) -> dict[str, int]:
+    """The bytes allowed to each control group around this process: a container's, or a job's."""
+    try:
+        memberships = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return {}
+    limits = {}
+    for _, controllers, place in (line.split(":", 2) for line in memberships):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        mount, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+        own = PurePosixPath(place.lstrip("/"))
+        for group in (own, *own.parents):
+            with suppress(OSError, ValueError):  # hidden, or "max"
+                path = root / "sys/fs/cgroup" / mount / group / name
+                limits[str(path)] = int(path.read_text())
+    return limits
 
 
 def usable_memory(comm: MPI.Comm) -> float:
-    """The most bytes that the ranks can share evenly without overflowing a node."""
+    """The most bytes that the ranks can share evenly without overflowing a node or a group."""
+    limits = {"node": psutil.virtual_memory().total} | group_limits()
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    per_rank = _node_memory() / node.size
+    members = Counter(name for names in from_all(node, list(limits)) for name in names)
     node.Free()
-    return smallest(comm, per_rank) * comm.size
+    return smallest(comm, min(size / members[name] for name, size in limits.items())) * comm.size
 
 
 def require_memory(comm: MPI.Comm, needed: float, what: str) -> None:
