@@ -12,6 +12,7 @@ from dolfinx_ch.support.threads import limit_threads
 
 if TYPE_CHECKING:
     from dolfinx_ch import analysis
+    from dolfinx_ch.cases.arrays import read_array
     from dolfinx_ch.discretisations.initial import noise
     from dolfinx_ch.meshes.box import box_mesh
     from dolfinx_ch.meshes.cells import usable_mesh
@@ -46,6 +47,7 @@ __all__ = [
     "load_checkpoint",
     "noise",
     "plot",
+    "read_array",
     "read_mesh",
     "save_checkpoint",
     "scheduled",
@@ -67,6 +69,7 @@ _HOMES = {
     "load_checkpoint": "output.checkpoint",
     "noise": "discretisations.initial",
     "plot": "output.views",
+    "read_array": "cases.arrays",
     "read_mesh": "meshes.files",
     "save_checkpoint": "output.checkpoint",
     "scheduled": "simulation.schedule",

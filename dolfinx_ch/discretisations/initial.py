@@ -11,8 +11,11 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_ch.discretisations import nodes
+from dolfinx_ch.discretisations.starts import from_field, from_grid
 from dolfinx_ch.meshes.cells import physical_points
+from dolfinx_ch.meshes.expressions import on_mesh
 from dolfinx_ch.meshes.numbering import noise_keys
+from dolfinx_ch.sampling.field import Field
 from dolfinx_ch.support.errors import InputError, finite
 from dolfinx_ch.support.parallel import keyed_uniform, together
 
@@ -76,7 +79,15 @@ def initial_values(
             f"{key} = {initial!r:.80}: for a file, give read_array(path); for an earlier run, "
             "load(folder).field(); for a formula, a function of x."
         )
-    return nodes.averaged_over_cells(space, _at_nodes(space, initial, stream, name))
+    if isinstance(initial, np.ndarray) and initial.ndim:
+        values = from_grid(space, initial, key)
+    elif isinstance(initial, Field) or (
+        isinstance(initial, fem.Function) and initial.function_space.mesh is not space.mesh
+    ):
+        values = from_field(space, initial, key)
+    else:
+        values = _at_nodes(space, initial, stream, name)
+    return nodes.averaged_over_cells(space, values)
 
 
 def _at_nodes(space: fem.FunctionSpace, initial: Any, stream: int, name: str) -> np.ndarray:
@@ -86,9 +97,9 @@ def _at_nodes(space: fem.FunctionSpace, initial: Any, stream: int, name: str) ->
     x[: mesh.geometry.dim] = physical_points(mesh, reference).reshape(-1, mesh.geometry.dim).T
 
     if isinstance(initial, ufl.core.expr.Expr):
-        if initial.ufl_shape or set(ufl.domain.extract_domains(initial)) - {mesh.ufl_domain()}:
-            raise InputError("initial: give a scalar expression on the simulation's own mesh.")
-        values = nodes.Sampler(mesh, initial, reference)().ravel()
+        if initial.ufl_shape:
+            raise InputError(f"initial has the shape {initial.ufl_shape}. Give a scalar.")
+        values = nodes.Sampler(mesh, on_mesh("initial", initial, mesh), reference)().ravel()
     elif isinstance(initial, RandomField):
         draws = Draws(space, initial.seed, stream, initial.draws)
         with together(mesh.comm):

@@ -1,0 +1,37 @@
+"""Reading users' files: their size and their encoding."""
+
+import codecs
+import re
+from pathlib import Path
+
+from dolfinx_ch.support.errors import InputError
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def too_large(path: Path, limit: int, kind: str) -> InputError:
+    return InputError(f"'{path}' is over the limit of {limit:,} bytes for {kind}.")
+
+
+def read_text(path: Path, limit: int, kind: str) -> str:
+    """The text of a file in any usual encoding, with plain line ends and spaces."""
+    if path.stat().st_size > limit:
+        raise too_large(path, limit, kind)
+    with path.open("rb") as file:
+        data = file.read(limit + 1)  # a pipe states no size
+    if len(data) > limit:
+        raise too_large(path, limit, kind)
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in data[:2]:
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", errors="replace")  # keys and numbers are ASCII in any page
+    text = re.sub("\r\n?", "\n", text).replace("\N{NO-BREAK SPACE}", " ")
+    return text.lstrip("\N{BYTE ORDER MARK}").rstrip("\x1a")
