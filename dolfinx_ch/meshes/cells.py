@@ -7,12 +7,14 @@ from dolfinx import la
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from dolfinx_ch.meshes import reference
+from dolfinx_ch.meshes.distortion import distortions
 from dolfinx_ch.meshes.distribution import distributed_mesh, seamed_mesh
 from dolfinx_ch.meshes.labels import labels_of
 from dolfinx_ch.meshes.slabs import Delivery
+from dolfinx_ch.meshes.whole import place
 from dolfinx_ch.support import compat
 from dolfinx_ch.support.errors import InputError
-from dolfinx_ch.support.parallel import anywhere, from_all, largest, shares, smallest
+from dolfinx_ch.support.parallel import anywhere, from_all, largest, shares, smallest, together
 
 CELL_TYPES = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
@@ -74,6 +76,9 @@ def wall_facets(mesh: Mesh) -> np.ndarray:
 def usable(mesh: Mesh) -> Mesh:
     """The mesh itself, or a copy that has cells on every rank and the ghosts that fluxes need."""
     _require_known_kind(mesh)
+    labels = labels_of(mesh)
+    if labels.box is None and not labels.from_file:
+        _require_unfolded(mesh)
     return mesh if _is_well_shared(mesh) else _shared_anew(mesh)
 
 
@@ -113,6 +118,18 @@ def _require_known_kind(mesh: Mesh) -> None:
         raise InputError(
             f"The mesh has {global_cell_count(mesh)} cells, too few for {mesh.comm.size} ranks."
         )
+
+
+def _require_unfolded(mesh: Mesh) -> None:
+    element = mesh.ufl_domain().ufl_coordinate_element().basix_element
+    points, cells = mesh.geometry.x[:, : mesh.geometry.dim], compat.geometry_dofmap(mesh)
+    with together(mesh.comm):
+        if len(folded := cells[distortions(element, points, cells)[1]]):
+            raise InputError(
+                "The mesh has a cell that is flat or folds over itself, at "
+                f"{place(points[folded[0]].mean(axis=0))}. DOLFINx takes the corners of a "
+                "quadrilateral or hexahedron in Z order, and not round its rim."
+            )
 
 
 def _is_well_shared(mesh: Mesh) -> bool:

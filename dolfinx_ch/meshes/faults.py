@@ -1,44 +1,30 @@
 """Finding cells that are flat, folded, on top of each other, or not joined."""
 
-import basix
 import numpy as np
 
 from dolfinx_ch.meshes import reference
+from dolfinx_ch.meshes.distortion import distortions
 from dolfinx_ch.meshes.formats.contents import Fault
 from dolfinx_ch.meshes.whole import WholeMesh, place, set_numbers
 
 _CHUNK = 20_000  # cells at a time, which bounds the memory
-_FLAT = 1e-10  # a cell's height, as a share of its length
 _GAP = 1e-3  # of a cell: sides that are closer than this touch
 
 
 def orientations(mesh: WholeMesh, warnings: list[str]) -> np.ndarray:
     """The sign of each cell's Jacobian. Either will do, if it holds throughout the cell."""
-    is_affine = mesh.cells.shape[1] == mesh.dim + 1
-    inner = basix.make_quadrature(basix.CellType[mesh.shape], 1 if is_affine else 4)[0]
-    outer = reference.lagrange(mesh.shape, mesh.degree).points[: 0 if is_affine else None]
-    slopes = _slopes(mesh, np.concatenate([inner, outer]))
-    signs, bad, dented = [], [], []
-    for start in range(0, len(mesh.cells), _CHUNK):
-        nodes = mesh.points[mesh.cells[start : start + _CHUNK]]
-        jacobians = np.tensordot(nodes - nodes[:, :1], slopes, (1, 2)).transpose(0, 3, 1, 2)
-        volumes, lengths = np.linalg.det(jacobians), np.sort(np.linalg.norm(jacobians, axis=2))
-        signs.append(np.sign(volumes[:, : len(inner)].sum(axis=1)))
-        least = _FLAT * lengths[..., -1] + 1e-14 * abs(nodes).max(axis=(1, 2))[:, None]
-        volumes, floor = volumes * signs[-1][:, None], least * lengths[..., 1:].prod(axis=2)
-        bad.append((volumes <= floor)[:, : len(inner)].any(axis=1))
-        dented.append((volumes < -1e-6 * lengths.prod(axis=2)).any(axis=1))
-    if (cells := np.flatnonzero(np.concatenate(bad))).size:
+    positive, folded, dented = distortions(mesh.element, mesh.points, mesh.cells)
+    if (cells := np.flatnonzero(folded)).size:
         raise Fault(
             f"has cells that are flat or fold over themselves: {len(cells)}, the first at "
             f"{mesh.place(mesh.corners[cells[0]])}. Check their nodes, or mesh it anew."
         )
-    if (cells := np.flatnonzero(np.concatenate(dented))).size:
+    if (cells := np.flatnonzero(dented)).size:
         warnings.append(
             f"has cells that turn inside out at a node: {len(cells)}, the first at "
             f"{mesh.place(mesh.corners[cells[0]])}. They cost accuracy. Smooth or refine the mesh."
         )
-    return np.concatenate(signs)
+    return np.where(positive, 1, -1)
 
 
 def outer_sides(
@@ -90,11 +76,6 @@ def check_contacts(mesh: WholeMesh, outer: np.ndarray, warnings: list[str]) -> N
         )
 
 
-def _slopes(mesh: WholeMesh, points: np.ndarray) -> np.ndarray:
-    """The shape functions' derivatives: [direction, point, node]."""
-    return reference.lagrange(mesh.shape, mesh.degree).tabulate(1, points)[1:, :, :, 0]
-
-
 def _normals(corners: np.ndarray) -> np.ndarray:
     """Of facets given as [facet, corner, axis], pointing as the order of the corners has it."""
     if corners.shape[2] == 1:
@@ -139,7 +120,7 @@ def _contains(mesh: WholeMesh, nodes: np.ndarray, points: np.ndarray) -> np.ndar
     nodes, is_simplex = nodes - points[:, None], mesh.corners.shape[1] == mesh.dim + 1
     at = np.tile(reference.corners(mesh.shape).mean(axis=0), (len(nodes), 1))
     for _ in range(2 if nodes.shape[1] == mesh.dim + 1 else 8):
-        table = reference.lagrange(mesh.shape, mesh.degree).tabulate(1, at)[..., 0]
+        table = mesh.element.tabulate(1, at)[..., 0]
         mapped = np.einsum("dcn,cna->cad", table, nodes)
         misses, jacobians = mapped[..., :1], mapped[..., 1:]
         singular = np.linalg.det(jacobians) == 0

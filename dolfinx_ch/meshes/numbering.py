@@ -21,7 +21,9 @@ _SAMPLES_PER_RANK = 64
 
 def cell_numbers(mesh: Mesh) -> np.ndarray:
     """For each owned cell, a number from 0 to N - 1. All ranks must call this."""
-    return owned_cell_numbers(mesh) if _numbers_itself(mesh) else numbers_by_position(mesh)
+    if _numbers_itself(mesh):
+        return owned_cell_numbers(mesh)
+    return places_by_position(mesh, cell_centres(mesh))
 
 
 def noise_keys(mesh: Mesh, reference_points: np.ndarray) -> np.ndarray:
@@ -35,9 +37,8 @@ def noise_keys(mesh: Mesh, reference_points: np.ndarray) -> np.ndarray:
     return cell_numbers(mesh)[:, None] * count + within
 
 
-def numbers_by_position(mesh: Mesh) -> np.ndarray:
-    """Each owned cell's place when all are sorted by the x, then y, then z of their centres."""
-    centres = cell_centres(mesh)
+def places_by_position(mesh: Mesh, centres: np.ndarray) -> np.ndarray:
+    """Each point's place when those of all ranks are sorted by x, then y, then z."""
     low, high = bounds(mesh)
     # Bins keep round-off from ordering a column of cells. Their edges avoid simple fractions.
     bins = np.floor((centres - low) / (high - low) * _BINS + SKEW[1])

@@ -1,6 +1,7 @@
 """A whole mesh in arrays, as one rank holds it between reading and sharing out."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,10 @@ class WholeMesh:
     @property
     def dim(self) -> int:
         return reference.dimension(self.shape)
+
+    @property
+    def element(self) -> Any:
+        return reference.lagrange(self.shape, self.degree)
 
     @property
     def corners(self) -> np.ndarray:

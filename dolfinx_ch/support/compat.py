@@ -33,7 +33,10 @@ def geometry_dofmap(mesh: Mesh) -> np.ndarray:
 
 def input_cell_numbers(mesh: Mesh) -> np.ndarray:
     """Those of the owned cells and the ghosts. A submesh has none."""
-    return np.asarray(mesh.topology.original_cell_index, np.int64)
+    try:
+        return np.asarray(mesh.topology.original_cell_index, np.int64)
+    except RuntimeError:  # 0.11 takes the lack of a list for a mixed topology
+        return np.empty(0, np.int64)
 
 
 def tags_belong_to(tags: Any, mesh: Mesh) -> bool:
