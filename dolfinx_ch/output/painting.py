@@ -75,6 +75,14 @@ def paint(scene: Scene, axes: Any) -> None:
         axes.legend(handles=keys, frameon=False, **place)
 
 
+def mesh_figure(outlines: np.ndarray) -> Picture:
+    figure = Picture(figsize=(4.5, 4.5), layout="constrained")
+    axes = figure.add_subplot(aspect="equal", xlabel="x", ylabel="y")
+    axes.add_collection(LineCollection(list(outlines), colors=PALETTE[0], linewidths=0.4))
+    axes.autoscale()
+    return figure
+
+
 def history_figure(history: dict[str, np.ndarray]) -> Picture:
     figure, (energy, mass, step) = _panels(["energy", "change of mass", "step size"])
     time, steps = history["time"], history["dt"][1:]

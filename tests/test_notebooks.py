@@ -1,0 +1,55 @@
+"""The tutorial, and what a notebook shows."""
+
+import ast
+import json
+import pickle
+
+import matplotlib
+import numpy as np
+import pytest
+from helpers import ROOT, comm, quench, unit_box
+
+import dolfinx_ch as ch
+from dolfinx_ch.output import views
+
+
+@pytest.mark.serial
+def test_the_tutorial_runs(folder, monkeypatch):
+    matplotlib.use("agg")
+    monkeypatch.chdir(folder)
+    names, shown = {}, []
+    for cell in json.loads((ROOT / "docs" / "tutorial.ipynb").read_bytes())["cells"]:
+        if cell["cell_type"] == "code":
+            code = ast.parse("".join(cell["source"]))
+            last = code.body.pop() if isinstance(code.body[-1], ast.Expr) else None
+            exec(compile(code, "tutorial", "exec"), names)
+            shown.append(last and eval(ast.unparse(last), names))
+    model, simulation, result = (x._repr_html_() for x in shown if hasattr(x, "_repr_html_"))
+    assert "0.0004" in model
+    assert "degree 3" in simulation
+    assert "finished" in result
+    assert "<img" in result
+    assert "saved at" in names["run"]._repr_html_()
+    assert [x._repr_png_()[1:4] for x in shown if hasattr(x, "_repr_png_")] == [b"PNG"]
+    assert (np.diff(names["table"]["characteristic_length"]) > 0).all()
+    assert names["angle"] == pytest.approx(60, abs=1)
+
+
+def test_a_mesh_is_shown_with_its_walls():
+    text = views.html(unit_box(4, periodic="x"))
+    wanted = ["16 of type quadrilateral", "ymin, ymax", "<img"] if comm.size == 1 else ["ranks"]
+    assert all(words in text for words in wanted)
+
+
+def test_a_result_can_be_pickled(folder):
+    result = quench().run(until=0.01)
+    if comm.size > 1:
+        with pytest.raises(ch.InputError, match="cannot be pickled"):
+            pickle.dumps(result)
+        return
+    copy = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(result))))
+    assert (copy.array(field="mu") == result.array(field="mu")).all()
+    assert copy.at([0.3, 0.4]) == result.at([0.3, 0.4])
+    assert ch.analysis.interface_area(copy.phi) == ch.analysis.interface_area(result.phi)
+    assert (copy.history["free_energy"] == result.history["free_energy"]).all()
+    assert "<img" in copy._repr_html_()
