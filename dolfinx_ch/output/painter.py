@@ -63,7 +63,7 @@ def serve() -> None:
     limits, layers = {"phi": (0.0, 1.0)}, {"phi": np.eye(2)}
     scene = Scene("t = 1", np.array([[0.0, 0.0], [1, 1]]), "xy", limits, "RdBu_r", True, layers)
     _paint("field_figure", scene, io.BytesIO(), 20)
-    while sys.stdin.buffer.peek(1):  # type: ignore[attr-defined]
+    while sys.stdin.buffer.peek(1):  # type: ignore[union-attr]
         _paint(*pickle.load(sys.stdin.buffer))
     os.write(sys.stdout.fileno(), _DONE)
     os._exit(0)  # the run is waiting, and there is nothing to tidy

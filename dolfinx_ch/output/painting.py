@@ -94,8 +94,8 @@ def history_figure(history: dict[str, np.ndarray]) -> Picture:
     energy.set_ylabel("change of energy" if len(energies) > 1 else "free energy")
     fields = [name[:-4] for name in history if name.endswith("_min")]
     for name in fields:
-        if (values := history.get(f"mass_{name}", history.get("mass"))) is not None:
-            mass.plot(time, values - values[0], label=_label(name))
+        if (masses := history.get(f"mass_{name}", history.get("mass"))) is not None:
+            mass.plot(time, masses - masses[0], label=_label(name))
     for axes in (energy, mass):
         if len(axes.lines) > 1:
             axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, handlelength=1)

@@ -43,7 +43,9 @@ def plot(
         axes: Matplotlib axes to draw into.
     """
     path = None if path is None else Path(path)
-    style = styled(path and path.suffix[1:], dpi, field=field, cmap=cmap, range=range, size=size)
+    style = styled(
+        path.suffix[1:] if path else "", dpi, field=field, cmap=cmap, range=range, size=size
+    )
     if isinstance(source, fem.Function | Field):
         fields = fields_of({field if isinstance(field, str) else _name(source): source})
     elif isinstance(getattr(source, "fields", None), dict):
@@ -87,7 +89,7 @@ def html(thing: Any) -> str:
     return notebook.html(thing)
 
 
-def styled(suffix: str | None, dpi: float | None, **options: Any) -> Style:
+def styled(suffix: str, dpi: float | None, **options: Any) -> Style:
     is_vector = bool(suffix) and one_of("format", suffix, FORMATS) in VECTOR_FORMATS
     default = _PRINT_DPI if is_vector else Style.dpi
     return Style(dpi=default if dpi is None else dpi, **options)

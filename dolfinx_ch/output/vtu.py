@@ -38,7 +38,7 @@ def write(path: Path, fields: dict[str, Field]) -> None:
         "grid": cells.grid,
     }
     count = len(cells) * len(points)
-    sections = {
+    sections: dict[str, dict[str, np.ndarray]] = {
         "Points": {"Points": _padded(cells.positions(points))},
         "Cells": {
             "connectivity": np.arange(count),

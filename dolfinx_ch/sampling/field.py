@@ -1,7 +1,6 @@
 """A field as one polynomial per cell, and its values anywhere."""
 
 import math
-import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -167,14 +166,14 @@ class Field:
         kind, comm = self.cells.kind, self.cells.comm
         inverse, coefficients = locate.Inverse(self.cells), self._coefficients()
         found = [(np.empty(0, int), np.empty(0), np.empty((0, coefficients.shape[2])))]
-        for which, numbers_, points in candidates:
+        for which, numbers, points in candidates:
             inside = inverse(which, points)
             gaps = reference.beyond(kind, inside)
             keep = np.flatnonzero(gaps <= reach + ROUND_OFF)
             inside = reference.clipped(kind, inside[keep]) if reach else inside[keep]
             terms = reference.monomials(kind, self.degree, inside)
             values = np.einsum("mp,pmi->pi", terms, coefficients[which[keep]])
-            found.append((numbers_[keep], gaps[keep], values))
+            found.append((numbers[keep], gaps[keep], values))
         hits, gaps, values = map(np.concatenate, zip(*found, strict=True))
         if reach:
             np.minimum.at(least := np.full(count, np.inf), hits, gaps)
@@ -260,6 +259,6 @@ def _checked_points(points: Any, dim: int) -> np.ndarray:
 
 def _checked_shape(shape: Any, dim: int) -> tuple[int, ...]:
     counts = list(shape) if np.ndim(shape) else [shape] * dim
-    if len(counts) != dim or not all(isinstance(n, numbers.Integral) and n > 0 for n in counts):
+    if len(counts) != dim or not all(isinstance(n, int | np.integer) and n > 0 for n in counts):
         raise InputError(f"shape = {shape!r}: give {dim} positive whole numbers, or one for all.")
     return tuple(map(int, counts))
