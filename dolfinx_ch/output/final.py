@@ -11,7 +11,7 @@ from dolfinx_ch.support.errors import warn
 from dolfinx_ch.support.parallel import on_root
 
 _MOST_UNKNOWNS = 2_000_000
-_STYLE = Style(dpi=130)
+_STYLE = Style(dpi=130, hasty=True)
 
 
 class FinalPictures:

@@ -54,7 +54,8 @@ class Painter:
     def close(self) -> None:
         if self._process:
             self._process.kill()
-            self._process.communicate()
+            with suppress(OSError, ValueError):  # an interrupted `finish` has closed its input
+                self._process.communicate()
             self._process = None
 
 
@@ -63,10 +64,16 @@ def serve() -> None:
     limits, layers = {"phi": (0.0, 1.0)}, {"phi": np.eye(2)}
     scene = Scene("t = 1", np.array([[0.0, 0.0], [1, 1]]), "xy", limits, "RdBu_r", True, layers)
     _paint("field_figure", scene, io.BytesIO(), 20)
+    painters = []
     while sys.stdin.buffer.peek(1):  # type: ignore[union-attr]
-        _paint(*pickle.load(sys.stdin.buffer))
-    os.write(sys.stdout.fileno(), _DONE)
-    os._exit(0)  # the run is waiting, and there is nothing to tidy
+        job = pickle.load(sys.stdin.buffer)
+        if not (child := os.fork()):  # the run is waiting, so its figures are painted side by side
+            _paint(*job)
+            os._exit(0)
+        painters.append(child)
+    if not sum(os.waitpid(child, 0)[1] for child in painters):
+        os.write(sys.stdout.fileno(), _DONE)
+    os._exit(0)
 
 
 def _paint(figure: str, content: Any, path: Any, dpi: float) -> None:

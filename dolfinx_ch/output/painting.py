@@ -143,10 +143,10 @@ def _curves(scene: Scene, axes: Any, colours: dict[str, str]) -> None:
 
 def _plane(scene: Scene, axes: Any, colours: dict[str, str]) -> None:
     extent, aspect = tuple(scene.bounds.T.ravel()), "equal" if scene.is_to_scale else "auto"
-    # There is a sample per pixel already.
+    blur = "bilinear" if scene.is_coarse else "none"
     image = _mapped(scene) if scene.is_mapped else _blended(scene, colours)
     axes.imshow(
-        image.swapaxes(0, 1), origin="lower", extent=extent, aspect=aspect, interpolation="none"
+        image.swapaxes(0, 1), origin="lower", extent=extent, aspect=aspect, interpolation=blur
     )
     ink = "black" if not scene.is_mapped or _is_light(image) else "white"
     if scene.velocity is not None and (speed := np.hypot(*scene.velocity.T))[speed >= 0].any():

@@ -26,6 +26,7 @@ class Scene:
         interface: Samples of a field that is zero on the interface.
         velocity: Samples [x, y, axis].
         outline: The walls' pieces, for a mesh that is no rectangle.
+        is_coarse: Whether there are fewer samples than pixels.
     """
 
     title: str
@@ -39,6 +40,7 @@ class Scene:
     interface: np.ndarray | None = None
     velocity: np.ndarray | None = None
     outline: np.ndarray | None = None
+    is_coarse: bool = False
 
     @property
     def dim(self) -> int:

@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx_ch.output import solids
 from dolfinx_ch.output.scene import MARGINS, Scene
 from dolfinx_ch.sampling import surfaces
+from dolfinx_ch.sampling.bricks import brick_numbers
 from dolfinx_ch.sampling.field import Field
 from dolfinx_ch.support.errors import InputError, finite, positive, suggestion
 
@@ -19,13 +20,14 @@ _CURVE_POINTS, _VELOCITY_SAMPLES, _MOST_PIXELS = 2000, 150, 10_000
 
 @dataclass(frozen=True)
 class Style:
-    """The options of `plot`."""
+    """The options of `plot`. `hasty` lets a general mesh be sampled at every second pixel."""
 
     field: Any = None
     cmap: Any = None
     range: Any = None
     size: Any = None
     dpi: float = 150
+    hasty: bool = False
 
     def __post_init__(self) -> None:
         positive("dpi", self.dpi)
@@ -115,7 +117,9 @@ def staged(fields: dict[str, Field], time: float | None, style: Style, limits: L
             scene, {n: magnitude(fields[n]) for n in names}, inches * style.dpi
         )
     else:
-        shape = _shape(scene, (inches - np.add(MARGINS[:2], MARGINS[2:])) * style.dpi)
+        pixels = (inches - np.add(MARGINS[:2], MARGINS[2:])) * style.dpi
+        scene.is_coarse = style.hasty and first.degree > 0 and brick_numbers(first.cells) is None
+        shape = _shape(scene, pixels / (1 + scene.is_coarse))
         scene.layers = {name: _samples(fields[name], shape, as_speed=True) for name in names}
         if np.isnan(scene.layers[names[0]]).any():
             scene.outline = _outline(magnitude(first))
