@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from dolfinx_ch.physics.fluid import Fluid
     from dolfinx_ch.physics.model import Model
     from dolfinx_ch.physics.potentials import double_well, flory_huggins
+    from dolfinx_ch.physics.walls import Wall
     from dolfinx_ch.simulation.schedule import scheduled
     from dolfinx_ch.simulation.simulation import Simulation
 
@@ -39,6 +40,7 @@ __all__ = [
     "Simulation",
     "SimulationWarning",
     "SolverError",
+    "Wall",
     "analysis",
     "box_mesh",
     "double_well",
@@ -61,6 +63,7 @@ _HOMES = {
     "Output": "output.folder",
     "Progress": "output.progress",
     "Simulation": "simulation.simulation",
+    "Wall": "physics.walls",
     "analysis": "analysis",
     "box_mesh": "meshes.box",
     "double_well": "physics.potentials",

@@ -1,43 +1,32 @@
 """Terms of an equation, and their matrices and vectors. Constant ones are assembled once."""
 
 import functools
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse
 import ufl
 from dolfinx import fem, la
-from dolfinx.fem import petsc
 from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
 
-from dolfinx_ch.discretisations.coefficients import inputs
+from dolfinx_ch.discretisations.laws import inputs
 from dolfinx_ch.discretisations.nodes import owned
+from dolfinx_ch.support.forms import compiled
 
 _ROUND_OFF = 1e-12
 _ROWS_PER_PASS = 16384  # bounds the temporary arrays
 
 
-def compiled(form: ufl.Form) -> fem.Form:
-    """Without the compiler's warnings about generated code, which users can do nothing about."""
-    return fem.form(form, jit_options={"cffi_extra_compile_args": ["-O2", "-g0", "-w"]})
-
-
-@dataclass(frozen=True)
-class Walls:
-    """The unknowns that no-flux walls fix at zero, and the diagonal entry of their rows."""
-
-    condition: fem.DirichletBC
-    diagonal: float
-
-
 class Matrix:
-    """The matrix of a bilinear form, assembled when first needed and again after `expire`."""
+    """The matrix of a bilinear form, assembled when first needed and again after `expire`.
 
-    def __init__(self, form: ufl.Form, walls: Walls | None = None) -> None:
-        self._ufl = form
-        self._walls = ([walls.condition], walls.diagonal) if walls else ([], 1.0)
+    One that `is_sparse` has empty rows, as a form on the boundary does.
+    """
+
+    def __init__(self, form: ufl.Form, is_sparse: bool = False) -> None:
+        self._ufl, self._is_sparse = form, is_sparse
         self._mat: PETSc.Mat | None = None
         self._expired = False
         self.varies = bool(inputs(form))
@@ -51,13 +40,16 @@ class Matrix:
 
     @property
     def mat(self) -> PETSc.Mat:
+        from dolfinx.fem import petsc
+
         if self._mat is None:
-            assemble = petsc.assemble_matrix if self.varies else _assemble_without_zeros
-            self._mat = assemble(self._form, *self._walls)
-            self._mat.assemble()
+            is_plain = self.varies or self._is_sparse
+            mat = (petsc.assemble_matrix if is_plain else _assemble_without_zeros)(self._form)
+            mat.assemble()
+            self._mat = mat
         elif self._expired:
             self._mat.zeroEntries()
-            petsc.assemble_matrix(self._mat, self._form, *self._walls)
+            petsc.assemble_matrix(self._mat, self._form)
             self._mat.assemble()
         self._expired = False
         return self._mat
@@ -66,95 +58,83 @@ class Matrix:
         return multiply(self.mat, values)
 
 
-class Vector:
-    """The owned entries of a linear form, assembled when first needed and after `expire`."""
-
-    def __init__(self, form: ufl.Form, walls: Walls | None = None) -> None:
-        self._ufl = form
-        self._walls = walls
-        self._values: np.ndarray | None = None
-        self.varies = bool(inputs(form))
-
-    @functools.cached_property
-    def _form(self) -> fem.Form:
-        return compiled(self._ufl)
-
-    def expire(self) -> None:
-        if self.varies:
-            self._values = None
-
-    @property
-    def values(self) -> np.ndarray:
-        if self._values is None:
-            result = fem.Function(self._ufl.arguments()[0].ufl_function_space())
-            fem.assemble_vector(result.x.array, self._form)
-            result.x.scatter_reverse(la.InsertMode.add)
-            if self._walls:
-                self._walls.condition.set(result.x.array)
-            self._values = owned(result).copy()
-        return self._values
-
-
+@dataclass(frozen=True)
 class Term:
-    """`factor` times a form, with its derivative by each field that it depends on."""
+    """`factor` times a form, with its derivative by each function that it depends on.
 
-    def __init__(
-        self, factor: float, value: Callable[[], np.ndarray], blocks: dict[fem.Function, Matrix]
-    ) -> None:
-        self.factor = factor
-        self.value = value
-        self.blocks = blocks
+    The factor is a number, or one for each row.
+    """
+
+    factor: float | np.ndarray
+    value: Callable[[], np.ndarray | float]
+    blocks: dict[fem.Function, Matrix]
 
 
 def linear(matrix: Matrix, field: fem.Function, factor: float = 1.0) -> Term:
     return Term(factor, lambda: matrix @ owned(field), {field: matrix})
 
 
-def nonlinear(
-    form: ufl.Form, fields: list[fem.Function], factor: float = 1.0, walls: Walls | None = None
-) -> Term:
+def nonlinear(form: ufl.Form, fields: list[fem.Function], factor: float = 1.0) -> Term:
     """A term that is assembled anew for each value, and differentiated by UFL."""
-    vector = Vector(form, walls)
+    if expand_derivatives(form).empty():
+        return Term(factor, lambda: 0.0, {})
     derivatives = {field: expand_derivatives(ufl.derivative(form, field)) for field in fields}
-    blocks = {field: Matrix(a, walls) for field, a in derivatives.items() if not a.empty()}
+    blocks = {field: Matrix(a, is_sparse=True) for field, a in derivatives.items() if not a.empty()}
+    vector = functools.cache(lambda: compiled(form))
 
     def value() -> np.ndarray:
-        vector.expire()
         for matrix in blocks.values():
             matrix.expire()
-        return vector.values
+        result = fem.Function(form.arguments()[0].ufl_function_space())
+        fem.assemble_vector(result.x.array, vector())
+        result.x.scatter_reverse(la.InsertMode.add)
+        return owned(result).copy()
 
     return Term(factor, value, blocks)
 
 
-def as_vec(comm: PETSc.Comm, values: np.ndarray, size: int) -> PETSc.Vec:
-    """A PETSc view of `values`. The global `size` spares a reduction."""
-    return PETSc.Vec().createWithArray(values, (len(values), size), comm=comm)
+def on_rows(chosen: np.ndarray, terms: list[Term]) -> list[Term]:
+    return [replace(term, factor=term.factor * chosen) for term in terms]
+
+
+@contextmanager
+def as_vec(comm: PETSc.Comm, values: np.ndarray, size: int | None = None) -> Iterator[PETSc.Vec]:
+    """A PETSc view of `values`. The global `size` spares a reduction.
+
+    It is destroyed at once, because in parallel PETSc would keep it until all ranks collect.
+    """
+    vec = PETSc.Vec().createWithArray(values, (len(values), size), comm=comm)
+    yield vec
+    vec.destroy()
+
+
+def scale(mat: PETSc.Mat, rows: np.ndarray | float) -> None:
+    if np.ndim(rows) == 0:
+        mat.scale(rows)
+        return
+    with as_vec(mat.comm, np.asarray(rows, dtype=float)) as factors:
+        mat.diagonalScale(L=factors)
 
 
 def multiply(mat: PETSc.Mat, values: np.ndarray) -> np.ndarray:
     rows, columns = mat.getSizes()
     product = np.empty(rows[0])
-    x, y = as_vec(mat.comm, values, columns[1]), as_vec(mat.comm, product, rows[1])
-    mat.mult(x, y)
-    x.destroy()
-    y.destroy()
+    with as_vec(mat.comm, values, columns[1]) as x, as_vec(mat.comm, product, rows[1]) as y:
+        mat.mult(x, y)
     return product
 
 
 def solve(ksp: PETSc.KSP, load: np.ndarray) -> np.ndarray:
     solution, size = np.zeros(len(load)), ksp.getOperators()[0].getSize()[0]
-    b, x = as_vec(ksp.comm, load, size), as_vec(ksp.comm, solution, size)
-    ksp.solve(b, x)
-    b.destroy()
-    x.destroy()
+    with as_vec(ksp.comm, load, size) as b, as_vec(ksp.comm, solution, size) as x:
+        ksp.solve(b, x)
     return solution
 
 
-def solve_mass(mat: PETSc.Mat, load: np.ndarray, similar: PETSc.Mat | None = None) -> np.ndarray:
-    """Invert a mass matrix to round-off, with sweeps on a `similar` one if that is cheaper."""
+def solve_mass(mat: PETSc.Mat, load: np.ndarray) -> np.ndarray:
+    """Invert a mass matrix to round-off."""
     ksp = PETSc.KSP().create(mat.comm)
-    ksp.setOperators(mat, similar)
+    ksp.setOperators(mat)
     ksp.setType("cg")
     ksp.getPC().setType("sor")
     ksp.setTolerances(rtol=1e-13, atol=0.0)
@@ -165,33 +145,9 @@ def solve_mass(mat: PETSc.Mat, load: np.ndarray, similar: PETSc.Mat | None = Non
     return solution
 
 
-def block_inverse(mat: PETSc.Mat, size: int) -> PETSc.Mat:
-    """The inverse of the diagonal blocks of `mat`, which have `size` rows each."""
-    (first, last), (starts, columns, data) = mat.getOwnershipRange(), mat.getValuesCSR()
-    count, index = last - first, PETSc.IntType
-    if len(data) == count:
-        inverse = scipy.sparse.csr_array((1 / data, columns - first, starts), (count, count))
-    else:
-        rows, columns = np.repeat(np.arange(count), np.diff(starts)), columns - first
-        inside = rows // size == columns // size
-        blocks = np.zeros((count, size))
-        blocks[rows[inside], columns[inside] % size] = data[inside]
-        blocks, cells = np.linalg.inv(blocks.reshape(-1, size, size)), np.arange(count // size + 1)
-        inverse = scipy.sparse.bsr_array((blocks, cells[:-1], cells), (count, count)).tocsr()
-    csr = (inverse.indptr.astype(index), inverse.indices.astype(index) + first, inverse.data)
-    return PETSc.Mat().createAIJ(mat.getSizes(), csr=csr, comm=mat.comm)
-
-
-def thinned(mat: PETSc.Mat, share: float) -> PETSc.Mat:
-    """A copy without the entries below `share` of the largest in their row."""
-    starts, indices, data = mat.getValuesCSR()
-    csr = _large_entries(starts, indices, data, share)
-    return PETSc.Mat().createAIJ(mat.getSizes(), csr=csr, comm=mat.comm)
-
-
-def _assemble_without_zeros(form: fem.Form, conditions: list, diagonal: float) -> PETSc.Mat:
+def _assemble_without_zeros(form: fem.Form) -> PETSc.Mat:
     """Orthogonal bases make most entries zero, above all on undistorted cells."""
-    full = fem.assemble_matrix(form, conditions, diagonal)
+    full = fem.assemble_matrix(form)
     full.scatter_reverse()
     rows, columns = full.index_map(0), full.index_map(1)
     to_global = np.concatenate([np.arange(*columns.local_range), columns.ghosts])

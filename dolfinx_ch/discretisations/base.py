@@ -1,45 +1,42 @@
-"""What all schemes share: the phase field, its mass, its energy and its forcing."""
+"""What all schemes share: the fields, their masses, their energy and their forcing."""
 
 import abc
 import functools
+import numbers
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from petsc4py import PETSc
 
-from dolfinx_ch.discretisations import assembly, nodes
-from dolfinx_ch.discretisations.assembly import Matrix, Term, Vector
-from dolfinx_ch.discretisations.coefficients import Coefficients
+from dolfinx_ch.discretisations import nodes
+from dolfinx_ch.discretisations.blocks import CellBlocks, inverted
+from dolfinx_ch.discretisations.boundary import Boundary
+from dolfinx_ch.discretisations.domain import Domain
 from dolfinx_ch.discretisations.elements import gauss_element
+from dolfinx_ch.discretisations.energy import Energy, GradientEnergy
+from dolfinx_ch.discretisations.facets import Facets
+from dolfinx_ch.discretisations.laws import Laws
 from dolfinx_ch.discretisations.material import Material
-from dolfinx_ch.discretisations.operators import measure, upwind_transport
+from dolfinx_ch.discretisations.regions import Cells, FacetRule, Geometry
+from dolfinx_ch.discretisations.survey import survey, two_phases
+from dolfinx_ch.discretisations.transport import Transport
 from dolfinx_ch.meshes.cells import global_cell_count
+from dolfinx_ch.meshes.symmetry import metric
 from dolfinx_ch.physics.model import Model
+from dolfinx_ch.physics.phases import Phases
 from dolfinx_ch.support import parallel
 from dolfinx_ch.support.errors import InputError
-
-
-@dataclass(frozen=True)
-class Energy:
-    """The free energy of a field, its round-off, and its gradient: the load Mμ."""
-
-    value: float
-    round_off: float
-    gradient: np.ndarray
-    least_curvature: float
-    greatest_curvature: float
 
 
 class Discretisation(abc.ABC):
     """The system M dφ/dt = −K(φ)μ − Tφ + s, with Mμ = f(φ) + κLφ.
 
-    Arrays hold the unknowns that this rank owns. A load is an array of integrals against the
-    basis functions, such as Mφ.
+    Arrays are [field, unknown], with the unknowns that this rank owns. A load is an array of
+    integrals against the basis functions, such as Mφ. Integrals are those of the solid where the
+    mesh has a symmetry.
     """
 
     degrees: ClassVar[tuple[int, ...]]
@@ -48,134 +45,177 @@ class Discretisation(abc.ABC):
 
     def __init__(self, mesh: Mesh, model: Model, degree: int) -> None:
         self.mesh, self.comm, self.dim = mesh, mesh.comm, mesh.topology.dim
-        self.degree = degree
+        self.model, self.count, self.degree = model, len(model.fields), degree
         cell = mesh.topology.cell_name()
-        element = ("Lagrange", self.degree) if self.continuous else gauss_element(cell, self.degree)
+        element = ("Lagrange", degree) if self.continuous else gauss_element(cell, degree)
         self.space = fem.functionspace(mesh, element)
         self.size = self.space.dofmap.index_map.size_global
-        self.phi, self.mu = fem.Function(self.space), fem.Function(self.space)
-        self.coefficients = coefficients = Coefficients(model, self.phi)
-        self.kappa = model.kappa
+        self.phi, self.mu = ([fem.Function(self.space) for _ in model.fields] for _ in range(2))
+        self.laws = Laws(model, self.phi, self.mu)
 
-        # Exact for a quartic potential, and for the flux mass, on undistorted cells.
-        quadrature_degree = max(4 * self.degree, 2)
-        self.dx, self.dS, self.ds = (
-            measure(k, mesh, quadrature_degree) for k in ("dx", "dS", "ds")
+        self.geometry = Geometry(mesh)
+        # Exact for the flux mass on undistorted cells, and up to degree 2 for a quartic potential.
+        exact = min(max(4 * degree, 2), 2 * degree + 4)
+        self.quadrature_degree = max(exact, 2 * degree + 4) if self.geometry.symmetry else exact
+        self.cells = Cells(
+            self.geometry, self.space.ufl_element().basix_element, self.quadrature_degree
         )
-        self.quadrature = nodes.Quadrature(mesh, quadrature_degree)
-        self.basis = nodes.basis_at(self.space, self.quadrature.points)
-        self.material = Material(coefficients, self.phi, self.quadrature.points)
-
-        self.trial, self.test = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
-        self.mass_matrix = Matrix(self.trial * self.test * self.dx)
-        self.transport: Matrix | None = None
-        self.source: Vector | None = None
-        self._top_speed: float | None = None
-        if coefficients.velocity is not None:
-            self.transport = Matrix(
-                self.transport_form(coefficients.velocity, self.trial, self.test)
-            )
-        if coefficients.source is not None:
-            # Sources may be steep on the scale of a cell, and are assembled only once per stage.
-            finer = measure("dx", mesh, quadrature_degree + 4)
-            self.source = Vector(coefficients.source * self.test * finer)
-
-        self.node_volumes = self.load(np.ones_like(self.quadrature.weights))
+        self.facet_rule = FacetRule(mesh.basix_cell(), degree, self.quadrature_degree)
+        self.node_volumes = self.load(np.ones((1, *self.cells.shape)))[0]
         self.volume = parallel.total(self.comm, self.node_volumes)
-        self.cell_size = (self.volume / global_cell_count(mesh)) ** (1 / self.dim)
+        revolved = self.geometry.metric(slice(None), self.cells.reference)
+        flat_volume = parallel.total(self.comm, self.cells.weights / revolved)
+        self.cell_size = (flat_volume / global_cell_count(mesh)) ** (1 / self.dim)
+        self.extent, self.mean_metric = flat_volume ** (1 / self.dim), self.volume / flat_volume
+
+        self.material = Material(self)
+        self.domain = Domain(self)
+        self.boundary = Boundary(self)
+        self.transport: Transport | None = None
+        if self.laws.velocity is not None:
+            self.set_velocity(self.laws.velocity)
 
     @classmethod
     def checked_degree(cls, degree: Any) -> int:
         if degree is None:
             return cls.default_degree
-        if isinstance(degree, bool) or degree not in cls.degrees:
+        if (
+            isinstance(degree, bool)
+            or not isinstance(degree, numbers.Real)
+            or degree not in cls.degrees
+        ):
             valid = ", ".join(map(str, cls.degrees))
             raise InputError(f"degree = {degree!r}: for this scheme choose from {valid}.")
-        return int(degree)
+        return int(degree)  # type: ignore[call-overload]
 
     @property
     @abc.abstractmethod
-    def equations(self) -> dict[fem.Function, list[Term]]:
-        """For each field, the terms of its equation. That of φ lacks only M dφ/dt."""
+    def forms(self) -> Any:
+        """The scheme's equations in UFL."""
 
     @abc.abstractmethod
-    def laplacian(self, values: np.ndarray) -> np.ndarray:
-        """The load Lφ of −Δφ."""
+    def gradient_energy(self, values: np.ndarray) -> GradientEnergy: ...
 
     @abc.abstractmethod
-    def diffusion(self, mu: np.ndarray) -> np.ndarray:
-        """The load K(φ)μ of −∇·(d∇μ), at the current `phi`."""
+    def diffusion(self, values: np.ndarray, mu: np.ndarray) -> tuple[np.ndarray, float]:
+        """The load of −∇·(d∇μ) for the conserved fields, and the power ∫ μ g of fixed-μ walls."""
 
-    def transport_form(self, velocity: Any, phi: Any, test: Any) -> ufl.Form:
-        wind = velocity if self.coefficients.velocity is None else self.coefficients.velocity
-        dS = None if self.continuous else self.dS
-        return upwind_transport(velocity, phi, test, wind, self.dx, dS)
+    @functools.cached_property
+    def facets(self) -> Facets:
+        return Facets(self.mesh, self.facet_rule)
 
-    def forcing_terms(self) -> list[Term]:
-        """∇·(uφ) − S."""
-        terms = [assembly.linear(self.transport, self.phi)] if self.transport else []
-        if source := self.source:
-            terms.append(Term(-1.0, lambda: source.values, {}))
-        return terms
+    @property
+    def kappa(self) -> np.ndarray:
+        return self.model.kappa_matrix * float(self.laws.energy_scale.value)
+
+    def prepared(self, values: np.ndarray) -> np.ndarray:
+        """The initial fields, once the laws have been checked and scaled against them."""
+        values = self.domain.limited(values)
+        survey(self, values)
+        if self.model.surface_tension:
+            tension = self.phases(values, "surface_tension").tension
+            self.laws.energy_scale.value = self.model.surface_tension / tension
+            survey(self, values)
+        self.set_wetting(values)
+        return values
+
+    def phases(self, values: np.ndarray, key: str) -> Phases:
+        return two_phases(self, values, key)
+
+    def set_wetting(self, values: np.ndarray) -> None:
+        """Give the contact angles the potential's present phases."""
+        for side in self.boundary.sides:
+            if side.angle is not None:
+                phases = self.phases(values, f"walls.{side.name}.contact_angle")
+                self.boundary.phases.value = [phases.low, phases.high, phases.tension]
+                self.boundary.check_angles()
+                return
+
+    def set_velocity(self, velocity: Any) -> None:
+        self.laws.velocity = self.laws.symbols["u"] = velocity
+        self.transport = Transport(self, velocity)
+
+    def set_mobility(self, mobility: float) -> None:
+        """Choose a constant one, for a model that has left it open, before any solver is built."""
+        self.material.mobility = mobility * np.eye(self.count)
+        self.laws.mobility = [list(map(ufl.as_ufl, row)) for row in self.material.mobility.tolist()]
 
     def set_time(self, time: float) -> None:
-        self.coefficients.time.value = time
-        for item in (self.transport, self.source):
-            if item:
-                item.expire()
-        if self.transport and self.transport.varies:
-            self._top_speed = None
-
-    def top_speed(self) -> float:
-        if self._top_speed is None:
-            self._top_speed = parallel.largest(self.comm, self._speed()) if self.transport else 0.0
-        return self._top_speed
+        self.laws.time.value = time
 
     def courant(self, duration: float) -> float:
         """The most cells that the flow crosses in `duration`."""
-        return duration * self.top_speed() / self.cell_size
+        return duration * self.transport.top_speed() / self.cell_size if self.transport else 0.0
 
-    @functools.cached_property
-    def _speed(self) -> nodes.Sampler:
-        velocity = self.coefficients.velocity
-        speed = ufl.sqrt(ufl.dot(velocity, velocity))
-        return nodes.Sampler(self.mesh, speed, nodes.reference_nodes(self.space))
+    def masses(self, values: np.ndarray) -> np.ndarray:
+        return parallel.summed(self.comm, (self.node_volumes * values).sum(axis=1))
 
-    def mass(self, values: np.ndarray) -> float:
-        return parallel.total(self.comm, self.node_volumes * values)
+    def means(self, values: np.ndarray) -> np.ndarray:
+        return self.masses(values) / self.volume
+
+    def integrals(self, integrands: np.ndarray) -> np.ndarray:
+        """Over the domain, of values at the quadrature points."""
+        flat = integrands.reshape(*integrands.shape[:-2], -1)
+        return parallel.summed(self.comm, flat @ self.cells.weights.ravel())
+
+    def by_cell(self, values: np.ndarray) -> np.ndarray:
+        """[field, cell, node]"""
+        if self.continuous:
+            return np.array([nodes.by_cell(self.space, row) for row in values])
+        return values.reshape(len(values), -1, self.cells.basis.shape[1])
+
+    def from_cells(self, loads: np.ndarray) -> np.ndarray:
+        if self.continuous:
+            return np.array([nodes.summed_over_cells(self.space, rows) for rows in loads])
+        return loads.reshape(len(loads), -1)
+
+    def at_points(self, values: np.ndarray) -> np.ndarray:
+        return self.cells.at_points(self.by_cell(values))
 
     def load(self, integrand: np.ndarray) -> np.ndarray:
         """The load of values at the quadrature points."""
-        loads = (self.quadrature.weights * integrand) @ self.basis
-        return nodes.summed_over_cells(self.space, loads) if self.continuous else loads.ravel()
+        return self.from_cells(self.cells.load(integrand))
+
+    def weigh(self, values: np.ndarray) -> np.ndarray:
+        """M values, in a discontinuous space."""
+        return values * self.node_volumes if self._mass is None else self._mass[0] @ values
 
     def project(self, load: np.ndarray) -> np.ndarray:
         """M⁻¹ load."""
-        if self.continuous:
-            return assembly.solve_mass(self.mass_matrix.mat, load)
-        return assembly.multiply(self.inverse_mass, load)
+        return load / self.node_volumes if self._mass is None else self._mass[1] @ load
 
     @functools.cached_property
-    def inverse_mass(self) -> PETSc.Mat:
-        """M⁻¹ of a discontinuous space, cell by cell."""
-        return assembly.block_inverse(self.mass_matrix.mat, self.basis.shape[1])
+    def _mass(self) -> tuple[CellBlocks, CellBlocks] | None:
+        """M and M⁻¹, or None where Gauss points make them diagonal."""
+        blocks = self.cells.mass_blocks()
+        diagonal = np.einsum("cii->ci", blocks)
+        if (abs(abs(blocks).sum(axis=2) - diagonal) <= 1e-13 * diagonal).all():
+            return None
+        return CellBlocks(blocks), CellBlocks(inverted(blocks.copy()))
 
-    def energy(self, values: np.ndarray, laplacian: Callable[[np.ndarray], np.ndarray]) -> Energy:
-        """∫ F + κ/2 |∇φ|², for which solvers may have a faster `laplacian` than ours."""
-        nodes.assign(self.phi, values)
-        potential, slope, curvature = self.material.potential()
-        variation = values - self.mass(values) / self.volume
-        gradient_load = self.kappa * laplacian(variation)
-        gradient_density = variation * gradient_load / 2
-        bulk = self.quadrature.weights * potential
+    def energy(
+        self,
+        values: np.ndarray,
+        gradient_energy: Callable[[np.ndarray], GradientEnergy] | None = None,
+    ) -> Energy:
+        """∫ F + ½ κ∇φ·∇φ, and the walls' energy. A solver may have a faster `gradient_energy`."""
+        comm, weights = self.comm, self.cells.weights
+        bulk = self.material.potential(self.at_points(values))
+        gradient = (gradient_energy or self.gradient_energy)(values)
+        own_curvature = np.einsum("iicq->icq", bulk.curvature)
         # F may cancel internally, so the curvature stands in for the size of its terms.
-        size = parallel.rms(self.comm, values)
-        magnitudes = abs(bulk).sum() + abs(gradient_density).sum()
-        magnitudes += size**2 * np.vdot(self.quadrature.weights, abs(curvature))
+        squares = parallel.summed(comm, np.einsum("ij,ij->i", values, values)) / self.size
+        density = weights * bulk.value
+        terms = squares @ (abs(own_curvature).reshape(self.count, -1) @ weights.ravel())
+        integral, magnitude = parallel.summed(comm, [density.sum(), abs(density).sum() + terms])
         return Energy(
-            value=parallel.total(self.comm, bulk.sum() + gradient_density.sum()),
-            round_off=4 * np.finfo(float).eps * parallel.total(self.comm, magnitudes),
-            gradient=self.load(slope) + gradient_load,
-            least_curvature=parallel.smallest(self.comm, curvature),
-            greatest_curvature=parallel.largest(self.comm, curvature),
+            float(integral + gradient.value),
+            float(4 * np.finfo(float).eps * (magnitude + gradient.magnitude)),
+            float(integral),
+            self.load(bulk.slope) + gradient.load,
+            *parallel.row_ranges(comm, own_curvature),
         )
+
+    def metric(self) -> Any:
+        """What symmetry makes of a unit of volume, in UFL."""
+        return metric(self.geometry.symmetry, ufl.SpatialCoordinate(self.mesh)[0])

@@ -16,6 +16,15 @@ def gauss_element(cell: str, degree: int) -> Any:
 
 
 @functools.cache
+def broken_flux_element(cell: str, degree: int) -> Any:
+    """The polynomials of `flux_element`, with no continuity between cells."""
+    if cell == "interval":
+        return basix.ufl.element("Lagrange", cell, degree + 1, shape=(1,), discontinuous=True)
+    variant = basix.LagrangeVariant.legendre
+    return basix.ufl.element("RT", cell, degree + 1, lagrange_variant=variant, discontinuous=True)
+
+
+@functools.cache
 def flux_element(cell: str, degree: int) -> Any:
     """The Raviart-Thomas space whose divergence is `gauss_element(cell, degree)`.
 

@@ -1,100 +1,169 @@
-"""Values of the potential and the mobility."""
+"""Values of the potential, the mobility and the source."""
+
+import functools
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import ufl
-from dolfinx import fem
 
-from dolfinx_ch.discretisations import nodes
-from dolfinx_ch.discretisations.coefficients import Coefficients
-from dolfinx_ch.meshes.cells import owned_cell_numbers
+from dolfinx_ch.discretisations.pointwise import Places, Pointwise
+from dolfinx_ch.discretisations.regions import Cells
 from dolfinx_ch.support import parallel
-from dolfinx_ch.support.errors import InputError
 
-# Smaller floors barely change a result, and Newton's method stalls on their kink.
+if TYPE_CHECKING:
+    from dolfinx_ch.discretisations.base import Discretisation
+
+# The default floor is this share of the greatest mobility, or less if the fields come near it.
 _RELATIVE_FLOOR = 1e-4
-_SCAN_POINTS = 33
+_FLOOR_GAP = 0.02
+# A zero of the mobility that is nearer than this share of a field's size counts as reached.
+_NEAR_ZERO = 1e-4
+_LEAST_FLOOR = 1e-18
+
+
+@dataclass(frozen=True)
+class Bulk:
+    """F, its gradient and its Hessian. The last two axes are the points'."""
+
+    value: np.ndarray
+    slope: np.ndarray
+    curvature: np.ndarray
+
+
+class MobilityGroup:
+    """Fields that the mobility couples. If they are conserved, its inverse is what forms need."""
+
+    def __init__(self, scheme: "Discretisation", fields: list[int], places: Places) -> None:
+        self.fields, self._count, laws = fields, scheme.count, scheme.laws
+        self.is_conserved = bool(scheme.model.conserved[fields[0]])
+        rows = laws.resistance(fields) if self.is_conserved else laws.floored_mobility(fields)
+        entries = [entry for row in rows for entry in row]
+        self._law = Pointwise(laws, places, entries + laws.derivatives(entries))
+
+    def evaluate(self, points: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The matrix, and its derivatives as [row, column, field, ...]."""
+        table, size = self._law(points), len(self.fields)
+        matrix, slopes = table[: size * size], table[size * size :]
+        shape = table.shape[1:]
+        return matrix.reshape(size, size, *shape), slopes.reshape(size, size, self._count, *shape)
 
 
 class Material:
-    """F and d of the current `phi`, as [owned cell, quadrature point]."""
+    """Laws of the fields at the quadrature points, as [field, cell, point].
 
-    def __init__(self, coefficients: Coefficients, phi: fem.Function, points: np.ndarray) -> None:
-        self._coefficients, self._phi = coefficients, phi
-        mesh = phi.function_space.mesh
-        self._comm = mesh.comm
-        self._floor_is_default = not coefficients.mobility_floor.value
-        laws = [
-            coefficients.potential,
-            coefficients.potential_slope,
-            coefficients.potential_curvature,
-        ]
-        if coefficients.mobility_varies:
-            laws.append(coefficients.unfloored_mobility)
-        self._sample = nodes.Sampler(mesh, ufl.as_vector(laws), points)
-        # Set by `survey`: the largest mobility, and the range of F'', between the initial extremes.
-        self.mobility_scale = self.least_curvature = self.greatest_curvature = np.nan
+    `mobility` is the matrix d, or a typical one where d varies. The curvatures are the range of
+    each field's own, and `sharpness` is −F''/κ at its greatest, all among the initial fields.
+    """
 
-    def potential(self) -> np.ndarray:
-        """F, F' and F''."""
-        return np.moveaxis(self._sample(), -1, 0)[:3]
+    def __init__(self, scheme: "Discretisation") -> None:
+        laws, model, cells = scheme.laws, scheme.model, scheme.cells
+        self._scheme, self._laws, self._count = scheme, laws, scheme.count
+        self.conserved, self.mobility_varies = model.conserved, model.mobility_varies
+        self.mobility = (
+            np.eye(scheme.count) if self.mobility_varies else np.array(model.mobility_rows)
+        )
+        self.least_curvature = self.greatest_curvature = np.zeros(scheme.count)
+        self.sharpness = 0.0
 
-    def mobility(self) -> np.ndarray:
-        """d, with its floor, for a mobility that varies."""
-        return np.maximum(self._sample()[..., 3], self._coefficients.mobility_floor.value)
+        table = [laws.potential, *laws.slopes, *laws.derivatives(laws.slopes)]
+        self.potential_law = Pointwise(laws, cells, table)
+        self.mobility_law = self.source_law = None
+        if self.mobility_varies:
+            own = [laws.mobility[i][i] for i in range(scheme.count)]
+            entries = [entry for row in laws.mobility for entry in row]
+            self.mobility_law = Pointwise(laws, cells, entries + laws.derivatives(own))
+        self.source_varies = False
+        self._source: tuple[Any, np.ndarray] | None = None
+        if laws.sources is not None:
+            self._source_cells = cells
+            self.source_law = Pointwise(laws, cells, laws.sources + laws.derivatives(laws.sources))
+            self.source_varies = self.source_law.program.uses("phi")
+            if not self.source_varies:
+                # It may be steep on the scale of a cell, and is evaluated only once per stage.
+                element = scheme.space.ufl_element().basix_element
+                self._source_cells = Cells(scheme.geometry, element, scheme.quadrature_degree + 4)
+                values = self.source_law.program.outputs[: scheme.count]
+                self.source_law = self.source_law.at(self._source_cells, values)
 
-    def survey(self, values: np.ndarray) -> None:
-        """Check that the laws are defined for the initial field, and find their sizes."""
-        comm, coefficients = self._comm, self._coefficients
-        low, high = parallel.smallest(comm, values), parallel.largest(comm, values)
-        nodes.assign(self._phi, values)
-        samples = self._sample()
-        names = ("potential", "potential's derivative", "potential's second derivative", "mobility")
-        for name, law in zip(names, np.moveaxis(samples, -1, 0), strict=False):
-            if parallel.anywhere(comm, not np.isfinite(law).all()):
-                raise InputError(
-                    f"The {name} is not finite for the initial phi, which spans {low:.6g} to "
-                    f"{high:.6g} and may overshoot that between nodes. Start inside its domain; "
-                    "for logarithms use flory_huggins, which is defined for every phi."
-                )
-        table = self._scan(values, samples)
-        self.least_curvature = parallel.smallest(comm, table[:, 2])
-        self.greatest_curvature = parallel.largest(comm, table[:, 2])
-        if not coefficients.mobility_varies:
-            self.mobility_scale = coefficients.mobility
-            return
-        floor = float(coefficients.mobility_floor.value)
-        self.mobility_scale = max(parallel.largest(comm, table[:, 3]), floor)
-        if self.mobility_scale <= 0:
-            raise InputError(
-                f"The mobility is not positive anywhere for phi from {low:.6g} to {high:.6g}. "
-                "Check its sign, or set mobility_floor."
+    @functools.cached_property
+    def groups(self) -> list[MobilityGroup]:
+        return [MobilityGroup(self._scheme, g, self._scheme.cells) for g in self.grouped_fields]
+
+    @property
+    def grouped_fields(self) -> list[list[int]]:
+        if not self._scheme.model.mobility_couples:
+            return [[field] for field in range(self._count)]
+        kinds = (np.flatnonzero(self.conserved == kind).tolist() for kind in (True, False))
+        return [fields for fields in kinds if fields]
+
+    def potential(self, points: np.ndarray, law: Pointwise | None = None) -> Bulk:
+        table, n = (law or self.potential_law)(points), self._count
+        return Bulk(table[0], table[1 : 1 + n], table[1 + n :].reshape(n, n, *table.shape[1:]))
+
+    def unfloored_mobility(self, points: np.ndarray, law: Pointwise | None = None) -> np.ndarray:
+        """d as [field, field, ...], for a mobility that varies."""
+        assert self.mobility_law is not None
+        table, n = (law or self.mobility_law)(points), self._count
+        return table[: n * n].reshape(n, n, *table.shape[1:])
+
+    def floored_mobility(self, points: np.ndarray) -> np.ndarray:
+        mobility = self.unfloored_mobility(points)
+        for field, floor in enumerate(self._laws.floors.value):
+            np.maximum(mobility[field, field], floor, out=mobility[field, field])
+        return mobility
+
+    def mean_mobility(self, floored: np.ndarray | None) -> np.ndarray:
+        return (
+            self.mobility
+            if floored is None
+            else self._scheme.integrals(floored) / self._scheme.volume
+        )
+
+    def source(self, points: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
+        """The load of S, and its derivatives at the points if it depends on the fields."""
+        assert self.source_law is not None
+        scheme, n = self._scheme, self._count
+        if self.source_varies:
+            table = self.source_law(points)
+            return scheme.load(table[:n]), table[n:].reshape(n, n, *table.shape[1:])
+        time = float(self._laws.time.value) if self.source_law.program.uses("time") else 0.0
+        if self._source is None or self._source[0] != (time, self._laws.version):
+            load = scheme.from_cells(self._source_cells.load(self.source_law()))
+            self._source = (time, self._laws.version), load
+        return self._source[1], None
+
+    def reset_floors(self, greatest: np.ndarray) -> None:
+        if self._scheme.model.mobility_floor is None:
+            self._laws.floors.value = np.where(
+                greatest > 0, _RELATIVE_FLOOR * greatest, self._laws.floors.value
             )
-        coefficients.mobility_floor.value = floor or _RELATIVE_FLOOR * self.mobility_scale
 
-    def renew_floor(self, values: np.ndarray) -> None:
-        """Let a default floor follow a mobility whose coefficients have changed."""
-        if self._floor_is_default and self._coefficients.mobility_varies:
-            nodes.assign(self._phi, values)
-            largest = parallel.largest(self._comm, self._scan(values, self._sample())[:, 3])
-            if largest > 0:
-                self._coefficients.mobility_floor.value = _RELATIVE_FLOOR * largest
+    def lower_floors(self, values: np.ndarray) -> bool:
+        """Keep a default floor under the mobility, until the fields reach a zero of it.
 
-    def typical_mobility(self, values: np.ndarray) -> float:
-        """The root mean square of d for this field, without the floor."""
-        if not self._coefficients.mobility_varies:
-            return self._coefficients.mobility
-        nodes.assign(self._phi, values)
-        return parallel.rms(self._comm, self._sample()[..., 3].ravel())
+        A front into a region of no mobility needs the floor to move at all.
+        """
+        if self.mobility_law is None or self._scheme.model.mobility_floor is not None:
+            return False
+        n, comm, floors = self._count, self._scheme.comm, self._laws.floors.value
+        table = self.mobility_law(self._scheme.at_points(values))
+        own, slopes = table[: n * n : n + 1], table[n * n :].reshape(n, n, *table.shape[1:])
+        least, greatest = parallel.row_ranges(comm, own)
+        if not (_FLOOR_GAP * least < floors).any():
+            return False
+        sizes = np.maximum(*map(abs, parallel.row_ranges(comm, values)))
+        reach = _NEAR_ZERO * np.einsum("ilcq,l->icq", abs(slopes), sizes)
+        is_clear = parallel.row_ranges(comm, own - reach)[0] > 0
+        if self._scheme.domain.is_limited:  # the potential keeps the fields off the zero
+            is_clear = least > 0
+        wanted = np.maximum(_FLOOR_GAP * least, _LEAST_FLOOR * greatest)
+        self._laws.floors.value = np.where(is_clear & (wanted < floors), wanted, floors)
+        return True
 
-    def _scan(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        """The finite `samples`, and more across the range of φ, which a sharp start skips."""
-        space = self._phi.function_space
-        low, high = parallel.smallest(self._comm, values), parallel.largest(self._comm, values)
-        scanned = [samples.reshape(-1, samples.shape[-1])]
-        first = np.flatnonzero(owned_cell_numbers(space.mesh) == 0)  # the same on any partition
-        for level in np.linspace(low, high, _SCAN_POINTS):
-            self._phi.x.array[nodes.cell_dofs(space)[first]] = level
-            scanned.append(self._sample(first)[:, 0])
-        nodes.assign(self._phi, values)
-        table = np.concatenate(scanned)
-        return table[np.isfinite(table).all(axis=1)]
+    def typical_mobility(self, values: np.ndarray) -> list[float]:
+        """The root mean square of each entry of d for these fields, without the floor."""
+        if not self.mobility_varies:
+            return self.mobility.ravel().tolist()
+        mobility = self.unfloored_mobility(self._scheme.at_points(values))
+        entries = mobility.reshape(self._count**2, -1)
+        return [parallel.rms(self._scheme.comm, entry) for entry in entries]

@@ -10,6 +10,7 @@ from dolfinx.mesh import Mesh
 from ufl.algorithms import extract_coefficients
 
 from dolfinx_ch.meshes.cells import owned_cell_count
+from dolfinx_ch.support import forms
 from dolfinx_ch.support.errors import InputError
 
 
@@ -81,7 +82,7 @@ class Sampler:
             )
             x = ufl.SpatialCoordinate(mesh)[0]
             expression = ufl.conditional(ufl.lt(x * x, 0), x * ones, expression)
-        self._expression = fem.Expression(expression, points, comm=mesh.comm)
+        self._expression = forms.expression(expression, points, mesh.comm)
         self._owned = np.arange(owned_cell_count(mesh), dtype=np.int32)
 
     def __call__(self, cells: np.ndarray | None = None) -> np.ndarray:

@@ -1,178 +1,198 @@
-"""Checkpoints, which load on any number of ranks. docs/output.md gives the format."""
+"""Checkpoints, which load on any number of ranks and any numbering of the same mesh."""
 
-import json
 import math
 import os
-import struct
-import zlib
+import warnings
 from pathlib import Path
 from typing import Any
 
-from mpi4py import MPI
-
+import basix
 import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from dolfinx_ch.discretisations import nodes
-from dolfinx_ch.meshes.box import box_of
-from dolfinx_ch.meshes.cells import cell_nodes, global_cell_count, owned_cell_numbers
-from dolfinx_ch.meshes.slabs import Delivery
-from dolfinx_ch.output.atomic import draft_of
-from dolfinx_ch.simulation.history import Row
+from dolfinx_ch.meshes import matching
+from dolfinx_ch.meshes.boundaries import periodic_sides
+from dolfinx_ch.meshes.cells import global_cell_count
+from dolfinx_ch.meshes.grid import AXES
+from dolfinx_ch.meshes.labels import labels_of
+from dolfinx_ch.meshes.numbering import cell_centres
+from dolfinx_ch.meshes.symmetry import symmetry_of
+from dolfinx_ch.meshes.whole import place
+from dolfinx_ch.output import checkpoint_file
 from dolfinx_ch.simulation.simulation import Simulation
-from dolfinx_ch.stepping.stepper import State
-from dolfinx_ch.support import parallel
+from dolfinx_ch.simulation.snapshot import Snapshot
 from dolfinx_ch.support.errors import InputError, warn
+from dolfinx_ch.support.parallel import together
 
-FORMAT = 1
-_MAGIC = b"dolfinx-ch checkpoint\n"
-_PREFIX = struct.Struct("<IQI")  # format, header length, header CRC-32
+_FORMAT_1_FUNCTIONS = ("phi", "phi_diffusion", "phi_acceleration")
+_FORMAT_1_NUMBERS = (
+    "time",
+    "mass",
+    "model",
+    "mobility_floor",
+    "free_energy",
+    "step",
+    "fixed_step",
+    "previous_error",
+)
+_FORMAT_1_PHYSICS = {"fields": ["phi"], "symmetry": None, "fluid": False}
 
 
 def save_checkpoint(simulation: Simulation, path: str | os.PathLike) -> None:
-    """Write all that a run needs to go on. An older file stays whole until the new one is."""
-    path, comm = Path(path), simulation.mesh.comm
-    simulation._adopt_changes()
-    evolution, scheme = simulation._evolution, simulation._scheme
-    state, controller = evolution.state, evolution.controller
-    fields = (state.phi, state.diffusion, state.acceleration)
-    records = [nodes.by_cell(scheme.space, values) for values in fields]
-    delivery, first = _in_cell_order(simulation)
-    block = delivery.deliver(np.hstack([*records, _centres(simulation)])).astype("<f8")
-    contents = {
+    """Write all that a run needs to go on. An older file stays until the new one is verified."""
+    mesh, snapshot = simulation.mesh, simulation.snapshot()
+    columns = list(dict.fromkeys(column for row in snapshot.rows for column in row))
+    header = {
         "discretisation": _identity(simulation),
-        "model": _model_sizes(simulation, state.phi),
-        "mobility_floor": float(scheme.coefficients.mobility_floor.value),
-        "time": state.time,
-        "mass": state.mass,
-        "free_energy": evolution.energy.value,
-        "step": controller.step,
-        "fixed_step": controller.fixed,
-        "previous_error": controller.previous_error,
-        "columns": Row._fields,
-        "history": evolution.rows,
-        "checksum": _checksum(comm, block, first),
+        "functions": _layout(snapshot.functions),
+        "numbers": snapshot.numbers,
+        "columns": columns,
+        "history": [list(map(row.get, columns)) for row in snapshot.rows if mesh.comm.rank == 0],
     }
-    header = json.dumps(contents).encode() if comm.rank == 0 else b""
-    head = _MAGIC + _PREFIX.pack(FORMAT, len(header), zlib.crc32(header)) + header
-    draft = draft_of(path)
-    try:
-        start = parallel.on_root(comm, lambda: draft.write_bytes(head))
-        with parallel.together(comm), draft.open("rb+") as file:
-            file.seek(start + first * block.shape[1] * 8)
-            file.write(block.tobytes())
-            file.flush()
-            os.fsync(file.fileno())
-        parallel.on_root(comm, lambda: draft.replace(path))
-    finally:
-        if comm.rank == 0:
-            draft.unlink(missing_ok=True)
+    values = [nodes.by_cell(f.function_space, nodes.owned(f)) for f in snapshot.functions.values()]
+    rows = np.hstack([*values, cell_centres(mesh), matching.cell_marks(mesh)])
+    checkpoint_file.write(mesh.comm, Path(path), header, rows)
 
 
 def load_checkpoint(simulation: Simulation, path: str | os.PathLike) -> None:
     """Put a saved state, step controller and history into a simulation on the same mesh."""
-    path, comm = Path(path), simulation.mesh.comm
-    evolution, scheme = simulation._evolution, simulation._scheme
-    saved, start = parallel.on_root(comm, lambda: _read_header(path))
-    for key, ours in _identity(simulation).items():
-        if (theirs := saved["discretisation"][key]) != ours and None not in (theirs, ours):
-            raise _foreign(path, f"it has {key} = {theirs}, and this simulation has {ours}")
+    path, mesh, present = Path(path), simulation.mesh, simulation.snapshot()
+    header, rows = checkpoint_file.read(mesh.comm, path)
+    is_old, theirs, ours = header["format"] == 1, header["discretisation"], _identity(simulation)
+    # A box knows the order of its cells' corners. Format 1 marks one by its periodic axes.
+    same_corners = is_old and theirs["periodic"] is not None and labels_of(mesh).box is not None
+    new_seams = is_old and labels_of(mesh).from_file and _has_gained_seams(theirs, ours, mesh)
+    if is_old:
+        theirs = _FORMAT_1_PHYSICS | theirs | {"periodic": theirs["periodic"] or ours["periodic"]}
+        theirs["facets"] = ours["facets"] if new_seams else theirs["facets"]
+    for key, value in ours.items():
+        if theirs[key] != value:
+            raise _foreign(path, f"it has {key} = {theirs[key]}, and this simulation has {value}")
+    if is_old:
+        header = _as_format_2(header)
+    if (names := [entry["name"] for entry in header["functions"]]) != list(present.functions):
+        raise _foreign(path, f"it holds {names}, and this simulation {list(present.functions)}")
 
-    delivery, first = _in_cell_order(simulation)
-    per_cell = scheme.basis.shape[1]
-    width = 3 * per_cell + scheme.dim
-    with parallel.together(comm):
-        if path.stat().st_size != start + global_cell_count(simulation.mesh) * width * 8:
-            raise _damaged(path, "its length is wrong")
-        numbers = np.fromfile(path, "<f8", delivery.size * width, offset=start + first * width * 8)
-    block = numbers.reshape(-1, width)
-    if _checksum(comm, block, first) != saved["checksum"]:
-        raise _damaged(path, "its fields fail their checksum")
-    *records, centres = np.split(delivery.collect(block), per_cell * np.arange(1, 4), axis=1)
-    if parallel.largest(comm, abs(centres - _centres(simulation))) > 1e-6 * scheme.cell_size:
-        raise _foreign(path, "its cells lie elsewhere")
-
-    phi, diffusion, acceleration = (nodes.averaged_over_cells(scheme.space, r) for r in records)
-    evolution.set_state(State(saved["time"], phi, diffusion, acceleration, saved["mass"]))
-    energy = evolution.energy
-    same_model = np.allclose(
-        saved["model"], _model_sizes(simulation, phi), rtol=1e-9, atol=0
-    ) and math.isclose(saved["free_energy"], energy.value, abs_tol=100 * energy.round_off)
-    if not same_model:
+    history = [
+        {column: v for column, v in zip(header["columns"], row, strict=True) if v is not None}
+        for row in header["history"]
+    ]
+    saved = Snapshot(_functions(path, mesh, header, rows, present), header["numbers"], history)
+    if new_seams:
         warn(
-            f"The checkpoint '{path}' was written with another kappa, potential or mobility. "
-            "The run goes on from its field and history, with the present ones."
+            f"The checkpoint '{path}' was written with walls on the sides that this mesh joins. "
+            "The run goes on with them periodic."
         )
-        scheme.material.renew_floor(phi)
-        evolution.start_from(saved["time"], phi)
-    elif simulation.model.mobility_floor is None:
-        scheme.coefficients.mobility_floor.value = saved["mobility_floor"]
-    evolution.rows = [Row(**dict(zip(saved["columns"], r, strict=True))) for r in saved["history"]]
-    controller = evolution.controller
-    if controller.fixed in (None, saved["fixed_step"]):
-        controller.step, controller.previous_error = saved["step"], saved["previous_error"]
-    simulation._publish()
+    if is_old and not same_corners and not new_seams:
+        _restore_if_unscrambled(simulation, saved, present, path)
+    else:
+        simulation.restore(saved)
 
 
 def _identity(simulation: Simulation) -> dict[str, Any]:
-    topology, box = simulation.mesh.topology, box_of(simulation.mesh)
+    mesh, topology = simulation.mesh, simulation.mesh.topology
     return {
+        "fields": list(simulation.model.fields),
+        "fluid": simulation.model.fluid is not None,
+        "symmetry": symmetry_of(mesh),
         "cell_type": topology.cell_name(),
-        "cells": global_cell_count(simulation.mesh),
+        "cells": global_cell_count(mesh),
+        "periodic": [f"{axis}min" in periodic_sides(mesh) for axis in AXES[: topology.dim]],
         "facets": topology.index_map(topology.dim - 1).size_global,
-        "periodic": box and list(box.periodic),
-        "scheme": simulation._scheme_name,
-        "degree": simulation._scheme.degree,
+        "scheme": simulation.setup.scheme,
+        "degree": simulation.setup.degree,
     }
 
 
-def _model_sizes(simulation: Simulation, phi: np.ndarray) -> list[float]:
-    return [simulation.model.kappa, simulation._scheme.material.typical_mobility(phi)]
+def _layout(functions: dict[str, fem.Function]) -> list[dict[str, Any]]:
+    return [
+        {"name": name, "nodes": nodes.reference_nodes(function.function_space).tolist()}
+        for name, function in functions.items()
+    ]
 
 
-def _centres(simulation: Simulation) -> np.ndarray:
-    return cell_nodes(simulation.mesh).mean(axis=1)
+def _functions(
+    path: Path, mesh: Mesh, header: dict[str, Any], rows: np.ndarray, present: Snapshot
+) -> dict[str, fem.Function]:
+    dim, widths = mesh.topology.dim, [len(entry["nodes"]) for entry in header["functions"]]
+    has_marks, end = header["format"] > 1, sum(widths)
+    if rows.shape[1] != end + dim * (1 + has_marks):
+        raise checkpoint_file.damaged(path, "its length is wrong")
+    rows = matching.rows_of_owned_cells(mesh, rows, rows[:, end : end + dim])
+    *columns, centres, marks = np.split(rows, np.cumsum([*widths, dim]), axis=1)
+    turns = matching.turns(mesh, marks) if has_marks else np.zeros(len(rows), int)
+    with together(mesh.comm):
+        if (strange := matching.misplaced(mesh, centres) | (turns < 0)).any():
+            where = place(cell_centres(mesh)[strange][0])
+            raise _foreign(path, f"its cells lie elsewhere than this mesh's at {where}")
+
+    functions = {}
+    for entry, values in zip(header["functions"], columns, strict=True):
+        name, points = entry["name"], np.array(entry["nodes"])
+        space = present.functions[name].function_space
+        if points.shape != nodes.reference_nodes(space).shape:
+            raise _foreign(path, f"its {name} has another degree")
+        for turn in np.unique(turns):
+            at_stored = nodes.basis_at(space, matching.turned(mesh, points, turn))
+            # Mostly the nodes only trade places, and then no digit should change.
+            exact = abs(at_stored - at_stored.round()).max() < 1e-10
+            inverse = at_stored.round().T if exact else np.linalg.inv(at_stored)
+            values[turns == turn] = values[turns == turn] @ inverse.T
+        functions[name] = fem.Function(space)
+        nodes.assign(functions[name], nodes.averaged_over_cells(space, values))
+    return functions
 
 
-def _in_cell_order(simulation: Simulation) -> tuple[Delivery, int]:
-    """The move to one run of consecutive cells per rank, and the number of our first cell."""
-    mesh = simulation.mesh
-    offsets = parallel.shares(global_cell_count(mesh), mesh.comm.size)
-    return Delivery(mesh.comm, owned_cell_numbers(mesh), offsets), int(offsets[mesh.comm.rank])
+def _as_format_2(header: dict[str, Any]) -> dict[str, Any]:
+    identity = header["discretisation"]
+    variants = basix.LagrangeVariant
+    continuous = identity["scheme"] == "cg"
+    points = basix.create_element(
+        basix.ElementFamily.P,
+        basix.CellType[identity["cell_type"]],
+        identity["degree"],
+        variants.gll_warped if continuous else variants.gl_centroid,
+        discontinuous=not continuous,
+    ).points
+    return header | {
+        "functions": [{"name": name, "nodes": points} for name in _FORMAT_1_FUNCTIONS],
+        "numbers": {key: header[key] for key in _FORMAT_1_NUMBERS},
+    }
 
 
-def _checksum(comm: MPI.Comm, block: np.ndarray, first_cell: int) -> int:
-    places = first_cell * block.shape[1] + np.arange(block.size)
-    hashes = parallel.scramble(block.ravel().view("<u8") ^ parallel.scramble(places))
-    return sum(parallel.from_all(comm, int(hashes.sum()))) % 2**64
-
-
-def _read_header(path: Path) -> tuple[dict[str, Any], int]:
-    if not path.is_file():
-        raise InputError(f"There is no checkpoint file at '{path}'. Check its path.")
-    with path.open("rb") as file:
-        magic, prefix = file.read(len(_MAGIC)), file.read(_PREFIX.size)
-        if magic != _MAGIC or len(prefix) != _PREFIX.size:
-            raise _damaged(path, "it does not start as a checkpoint does")
-        version, length, crc = _PREFIX.unpack(prefix)
-        if version != FORMAT:
-            raise InputError(
-                f"The checkpoint '{path}' has format {version}, and this dolfinx-ch reads format "
-                f"{FORMAT}. Upgrade dolfinx-ch."
-            )
-        header = file.read(min(length, path.stat().st_size))
-        if zlib.crc32(header) != crc:
-            raise _damaged(path, "its header fails its checksum")
-        return json.loads(header), file.tell()
-
-
-def _damaged(path: Path, cause: str) -> InputError:
-    return InputError(
-        f"The checkpoint '{path}' is damaged: {cause}. Restore a copy, or run the case anew."
+def _has_gained_seams(theirs: dict[str, Any], ours: dict[str, Any], mesh: Mesh) -> bool:
+    """Version 0.1 ignored the periodic pairs of a gmsh file."""
+    return (
+        theirs["periodic"] is None
+        and theirs["facets"] > ours["facets"]
+        and bool(periodic_sides(mesh))
     )
+
+
+def _restore_if_unscrambled(
+    simulation: Simulation, saved: Snapshot, present: Snapshot, path: Path
+) -> None:
+    """Format 1 does not tell the order of a cell's corners, but a wrong one changes the energy."""
+    with warnings.catch_warnings(record=True) as held_back:
+        warnings.simplefilter("always")
+        simulation.restore(saved)
+        same = math.isclose(simulation.free_energy, saved.numbers["free_energy"], rel_tol=1e-10)
+        if not same:
+            simulation.restore(present)
+            raise InputError(
+                f"The checkpoint '{path}' does not give its own free energy in this simulation. "
+                "Either the model differs, or the cells list their corners in another order, and "
+                "format 1 cannot tell which. Load it with the mesh and model that wrote it, and "
+                "save it again."
+            )
+    for warning in held_back:
+        warnings.warn(warning.message, stacklevel=3)
 
 
 def _foreign(path: Path, cause: str) -> InputError:
     return InputError(
-        f"The checkpoint '{path}' is for another mesh or scheme: {cause}. "
-        "Use the mesh, scheme and degree that wrote it."
+        f"The checkpoint '{path}' is for another mesh, scheme or model: {cause}. "
+        "Use the mesh, fields, scheme and degree that wrote it."
     )

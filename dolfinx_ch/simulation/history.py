@@ -1,32 +1,97 @@
 """The numbers that a run records at each step."""
 
-from collections.abc import Iterable
-from typing import NamedTuple
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
+import ufl
+
+from dolfinx_ch.discretisations.pointwise import Pointwise
+from dolfinx_ch.discretisations.regions import Cells
+from dolfinx_ch.simulation.budget import BUDGET, Budget
+from dolfinx_ch.simulation.system import PhaseSystem
+from dolfinx_ch.stepping.stepper import Candidate, State
+from dolfinx_ch.support import parallel
+from dolfinx_ch.support.errors import InputError
+
+Row = dict[str, Any]
 
 
-class Row(NamedTuple):
-    """Iterations include those of rejected attempts. The energy budget is summed from the start:
+class Recorder:
+    """Makes the history's rows. Iterations include those of rejected attempts."""
 
-    free_energy − its initial value ≈ source_work + flow_work − dissipation.
-    """
+    def __init__(self, system: PhaseSystem, integrals: Mapping[str, Any] | None) -> None:
+        self._system, self._scheme, self._budget = system, system.scheme, Budget(system)
+        if not isinstance(integrals or {}, Mapping):
+            raise InputError(f"integrals = {integrals!r:.80}: give a dict of names and laws.")
+        scheme, laws = system.scheme, system.scheme.laws
+        self.names = list(integrals or {})
+        laws.symbols.setdefault("u", ufl.zero(scheme.dim))
+        allowed = [*scheme.model.names.saved, "x", "t", "u"]
+        self.integrands = [
+            laws.expression(f"integrals.{name}", law, allowed, scheme.model.fields)
+            for name, law in (integrals or {}).items()
+        ]
+        if self.integrands:
+            # An integrand such as phi > 0 jumps within cells.
+            element = scheme.space.ufl_element().basix_element
+            self._cells = Cells(scheme.geometry, element, scheme.quadrature_degree + 4)
+            self._law = Pointwise(laws, self._cells, self.integrands)
 
-    step: int
-    time: float
-    dt: float
-    mass: float
-    free_energy: float
-    phi_min: float
-    phi_max: float
-    newton_iterations: int
-    linear_iterations: int
-    rejections: int
-    dissipation: float
-    source_work: float
-    flow_work: float
+    def first_row(self, state: State) -> Row:
+        row = self._row(state, None, {}, 0)
+        for name in self.names:
+            if name in row or not isinstance(name, str) or not re.fullmatch(r"[A-Za-z_]\w*", name):
+                raise InputError(
+                    f"integrals.{name}: this name is taken by a column, or is not a plain word. "
+                    "Choose another."
+                )
+        return row | self._integrals(state)
+
+    def next_row(self, last: Row, before: State, step: Candidate, rejections: int) -> Row:
+        return self._row(step.state, (before, step), last, rejections) | self._integrals(step.state)
+
+    def _row(
+        self, state: State, step: tuple[State, Candidate] | None, last: Row, rejections: int
+    ) -> Row:
+        system, names = self._system, self._scheme.model.names
+        fields = system.fields(state.values)
+
+        def by_field(**columns: np.ndarray) -> Row:
+            return {
+                names.column(kind, field): float(values[i])
+                for i, field in enumerate(names.fields)
+                for kind, values in columns.items()
+            }
+
+        low, high = parallel.row_ranges(self._scheme.comm, fields)
+        work = self._budget.of(*step) if step else dict.fromkeys(BUDGET, 0.0)
+        return {
+            "step": last.get("step", -1) + 1,
+            "time": state.time,
+            "dt": state.time - step[0].time if step else 0.0,
+            **by_field(mass=self._scheme.masses(fields)),
+            "free_energy": state.energy.value,
+            **by_field(min=low, max=high),
+            "newton_iterations": system.newton_iterations,
+            "linear_iterations": system.linear_iterations,
+            "rejections": rejections,
+            **{name: last.get(name, 0.0) + float(work[name]) for name in BUDGET},
+            **by_field(wall_mass=system.totals(state.values)[1]),
+            **system.more_columns(state, step, last),
+        }
+
+    def _integrals(self, state: State) -> Row:
+        if not self.names:
+            return {}
+        scheme = self._scheme
+        scheme.set_time(state.time)
+        nodal = self._system.fields(state.values), scheme.project(state.energy.gradient)
+        table = self._law(*(self._cells.at_points(scheme.by_cell(values)) for values in nodal))
+        sums = parallel.summed(scheme.comm, np.einsum("icq,cq->i", table, self._cells.weights))
+        return dict(zip(self.names, sums.tolist(), strict=True))
 
 
-def as_columns(rows: Iterable[Row]) -> dict[str, np.ndarray]:
-    table = np.array(list(rows), dtype=list(Row.__annotations__.items()))
-    return {name: table[name].copy() for name in Row._fields}
+def as_columns(rows: Sequence[Row]) -> dict[str, np.ndarray]:
+    return {name: np.array([row[name] for row in rows]) for name in rows[-1]}

@@ -1,73 +1,69 @@
-"""The simulation that users drive, and its result."""
+"""The simulation that users drive."""
 
 import math
-import os
 import time as clock
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import ExitStack
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_ch.discretisations import SCHEMES, MixedDG, nodes
-from dolfinx_ch.discretisations.initial import initial_values
-from dolfinx_ch.meshes.box import box_of
-from dolfinx_ch.meshes.cells import global_cell_count, require_supported
+from dolfinx_ch.discretisations import nodes
+from dolfinx_ch.discretisations.wall_facets import wall_areas
+from dolfinx_ch.meshes.cells import usable
+from dolfinx_ch.meshes.symmetry import set_symmetry
 from dolfinx_ch.physics.model import Model
-from dolfinx_ch.simulation.dynamics import Dynamics
-from dolfinx_ch.simulation.evolution import Evolution
-from dolfinx_ch.simulation.history import as_columns
-from dolfinx_ch.simulation.sanity import Resolution, WallFlow, check_fraction
-from dolfinx_ch.solvers.choice import Outline, plan_solver
-from dolfinx_ch.solvers.flux import balanced_flux, total_flux
+from dolfinx_ch.simulation import fluxes, loop, snapshot
+from dolfinx_ch.simulation.changes import Changes
+from dolfinx_ch.simulation.history import Recorder, Row, as_columns
+from dolfinx_ch.simulation.result import Result, Viewable
+from dolfinx_ch.simulation.sanity import Checks, check_fractions
+from dolfinx_ch.simulation.schedule import Schedule
+from dolfinx_ch.simulation.setup import discretised, initial_fields, system_for
+from dolfinx_ch.simulation.tolerance import Tolerance
 from dolfinx_ch.solvers.options import Options
+from dolfinx_ch.solvers.relay import Relay
 from dolfinx_ch.stepping.controller import SAME_TIME
-from dolfinx_ch.support import parallel
-from dolfinx_ch.support.errors import InputError, finite, one_of, positive, warn
-from dolfinx_ch.support.garbage import collect_and_watch
+from dolfinx_ch.stepping.march import March
+from dolfinx_ch.stepping.stepper import Candidate, StageFailure, State, attempt
+from dolfinx_ch.stepping.tableau import TR_BDF2
+from dolfinx_ch.support import signals
+from dolfinx_ch.support.errors import InputError, SolverError, finite, positive, warn
 
 
-@dataclass(frozen=True)
-class Result:
-    """What `Simulation.run` ends with. `outcome` is "finished" or "stopped"."""
+class _Now(NamedTuple):
+    """Replaced in one assignment, so that no interrupt finds a step half taken."""
 
-    outcome: str
-    time: float
-    phi: fem.Function
-    mu: fem.Function
-    history: dict[str, np.ndarray]
-
-    def plot(self, path: str | os.PathLike) -> None:
-        """Draw φ to an image file. Call it on all ranks."""
-        from dolfinx_ch.output.pictures import draw_function
-
-        draw_function(self.phi, self.time, path)
+    state: State
+    last_step: tuple[State, Candidate] | None
+    rows: int
 
 
-class Simulation:
-    """A Cahn-Hilliard problem, advanced in time from t = 0. Under MPI, every call is collective.
+class Simulation(Viewable):
+    """A phase-field problem, advanced in time from t = 0. Under MPI, every call is collective.
 
     Args:
-        mesh: From `box_mesh` or `read_mesh`, or any DOLFINx mesh with ghost cells.
+        mesh: From `box_mesh` or `read_mesh`, or any DOLFINx mesh.
         model: The physics.
-        initial: φ at t = 0: a number, `noise(...)`, a NumPy function of the positions ``x``,
-            a UFL expression or a `Function`.
+        initial: φ at t = 0: a number, `noise(...)`, a NumPy function of the positions ``x``, an
+            array, a UFL expression or a `Function`. Or a dict of these by the fields' names.
         step: The first step, or every step if not `adaptive`. Default: from the model's scales.
         adaptive: Whether the error estimate chooses the steps.
         max_step: The longest step.
-        atol: The absolute error in φ allowed per step.
-        rtol: The relative error in φ allowed per step.
+        atol: The absolute error allowed per step. Default: it follows each field's own size.
+        rtol: The relative error allowed per step.
         scheme: "mixed-dg", "cg" or "interior-penalty".
-        degree: The polynomial degree of φ. Default: 1, and 2 for "cg".
+        degree: The polynomial degree of the fields. Default: 1, and 2 for "cg".
         solver: "auto", or a name that ``dolfinx-ch info`` lists.
         petsc: PETSc options, such as ``{"ksp_rtol": 1e-8}``.
+        integrals: Laws by name. Each is integrated over the domain into a history column.
+        symmetry: "cylinder" or "sphere", for a mesh that was not given one.
 
     Attributes:
-        phi: The phase field. Each step updates it in place, and starts from any change made to it.
+        phi: The first field. Each step updates it in place, and starts from any change made to it.
     """
 
     def __init__(
@@ -79,239 +75,290 @@ class Simulation:
         step: float | None = None,
         adaptive: bool = True,
         max_step: float | None = None,
-        atol: float = 1e-4,
+        atol: float | None = None,
         rtol: float = 1e-5,
         scheme: str = "mixed-dg",
         degree: int | None = None,
         solver: str = "auto",
         petsc: Mapping[str, Any] | None = None,
+        integrals: Mapping[str, Any] | None = None,
+        symmetry: str | None = None,
     ) -> None:
         started = clock.perf_counter()
-        step = None if step is None else positive("step", step)
+        self._first_step = step = None if step is None else positive("step", step)
         max_step = math.inf if max_step is None else positive("max_step", max_step)
-        atol = positive("atol", atol)
+        atol = None if atol is None else positive("atol", atol)
         if finite("rtol", rtol) < 0:
             raise InputError(f"rtol = {rtol}: give 0 or a positive number.")
         if not adaptive and step is None:
             raise InputError("adaptive = false needs a step size. Set step.")
         if not isinstance(model, Model):
             raise InputError(f"model = {model!r}: give a Model.")
-        require_supported(mesh)
-        self.mesh, self.model = mesh, model
-        self._scheme_name = one_of("scheme", scheme, SCHEMES)
-        discretisation = SCHEMES[self._scheme_name]
-        outline = Outline(
-            discretisation,
-            discretisation.checked_degree(degree),
-            mesh.topology.cell_name(),
-            global_cell_count(mesh),
-            box_of(mesh),
-            callable(model.mobility),
-            mesh.comm,
-        )
-        self._plan = plan_solver(solver, outline)
-        self._scheme = discretisation(mesh, model, outline.degree)
-        collect_and_watch(mesh.comm, self._scheme)
-        values = initial_values(self._scheme.space, initial)
-        self._scheme.material.survey(values)
-        check_fraction(self._scheme, model, values)
-        self._resolution, self._wall_flow = Resolution(self._scheme), WallFlow(self._scheme)
+        self.mesh, self.model = usable(mesh), model
+        set_symmetry(self.mesh, symmetry)
+        self._scheme, plan, self.setup = discretised(self.mesh, model, scheme, degree, solver)
+        fields, others = initial_fields(self._scheme, initial)
+        check_fractions(self._scheme, fields)
+        self._checks = Checks(self._scheme)
 
-        self._options = Options(petsc)
-        dynamics = Dynamics(self._scheme, self._plan, self._options)
-        _require_finite_forcing(dynamics, values)
-        self._evolution = Evolution(dynamics, values, step, adaptive, max_step, atol, rtol)
+        solvers = Relay(self._scheme, plan, Options(petsc))
+        tolerance = Tolerance(self._scheme, atol, float(rtol))
+        self.system = system = system_for(model)(self._scheme, solvers, tolerance, bool(adaptive))
+        state = system.first_state(fields, others)
+        natural = system.natural_step(state)
+        self._march = March(system, step or natural, not adaptive, max_step)
+        self._recorder = Recorder(system, integrals)
+        self._changes = Changes(system, self._march, self._recorder.integrands)
 
-        self.phi = fem.Function(self._scheme.space, name="phi")
-        self._mu = fem.Function(self._scheme.space, name="mu")
-        self._stopping = self._landed = self._mu_in_use = self._options_checked = False
-        self._publish()
-        self._seconds = {"set_up": clock.perf_counter() - started, "stepping": 0.0}
+        self._functions = {
+            name: fem.Function(self._scheme.space, name=name) for name in model.names.saved
+        }
+        self.phi = self._functions[model.fields[0]]
+        self.until, self.landed, self.steady, self.is_stopping = math.inf, False, False, False
+        self._mu_in_use = self._options_checked = False
+        self._published: State | None = None
+        system.publish(state)
+        self.rows: list[Row] = [self._recorder.first_row(state)]
+        self._commit(_Now(state, None, 1))
+        self.seconds = {"set_up": clock.perf_counter() - started, "stepping": 0.0}
 
     @property
     def solver(self) -> str:
         """The name of the solver in use."""
-        return self._evolution.dynamics.solver_name
+        return self.system.solvers.name
 
     @property
     def time(self) -> float:
-        return self._evolution.state.time
+        return self._now.state.time
+
+    @property
+    def state(self) -> State:
+        return self._now.state
 
     @property
     def mass(self) -> float:
-        """∫ φ after the last step."""
-        return self._evolution.rows[-1].mass
+        """∫ φ of the first field, after the last step."""
+        return self.rows[-1][self.model.names.column("mass", self.model.fields[0])]
 
     @property
     def free_energy(self) -> float:
-        """∫ F(φ) + κ/2 |∇φ|², with the scheme's own gradient."""
-        return self._evolution.energy.value
+        """∫ F + ½ κ∇φ·∇φ with the scheme's own gradient, and the walls' energy."""
+        return self._now.state.energy.value
 
     @property
     def history(self) -> dict[str, np.ndarray]:
         """The columns of ``history.csv``: the initial state, then one entry per accepted step."""
-        return as_columns(self._evolution.rows)
+        return as_columns(self.rows)
 
     @property
-    def mu(self) -> fem.Function:
-        """The chemical potential. From first use on, each step updates it in place."""
+    def fields(self) -> dict[str, fem.Function]:
+        """Each field and its μ by name, and a fluid's. Each step updates them in place."""
         if not self._mu_in_use:
             self._mu_in_use = True
             self._publish_mu()
-        return self._mu
+        return self._functions | self.system.more_functions()
 
-    def gradient(self) -> fem.Function:
+    @property
+    def mu(self) -> fem.Function:
+        """The first field's chemical potential."""
+        return self.fields[self.model.names.mu(self.model.fields[0])]
+
+    def gradient(self, field: str | None = None) -> fem.Function:
         """σ, the mixed scheme's ∇φ, as a new H(div) function."""
-        scheme = self._mixed("gradient")
-        sigma = fem.Function(scheme.fluxes.space, name="sigma")
-        nodes.assign(sigma, scheme.gradient(self._evolution.state.phi))
-        return sigma
+        return fluxes.gradient(self.system, self.state, field)
 
-    def flux(self) -> fem.Function:
+    def flux(self, field: str | None = None) -> fem.Function:
         """The flux uφ − d∇μ, averaged over the last step, as a new H(div) function.
 
         Its divergence accounts for that step's change of φ in every cell, to round-off. Before
         any step it is the flux at this instant.
         """
-        scheme, evolution = self._mixed("flux"), self._evolution
-        if evolution.last_step is None:
-            state = evolution.state
-            scheme.set_time(state.time)
-            stages = [(1.0, state.time, state.phi)]
-            inflow = state.diffusion + evolution.dynamics.forcing(state.time, state.phi).flow
-        else:
-            before, taken = evolution.last_step
-            stages = taken.stages
-            inflow = (taken.state.phi - before.phi - taken.by_source) / (self.time - before.time)
-        parts = []
-        for weight, time, values in stages:
-            scheme.set_time(time)
-            parts.append(weight * total_flux(scheme, values))
-        return balanced_flux(scheme, np.sum(parts, axis=0), -(scheme.mass_matrix @ inflow))
+        return fluxes.flux(self.system, self.state, self._now.last_step, field)
 
     def capillary_force(self, test: Any) -> ufl.Form:
-        """The force −φ∇μ on a fluid, as a form that is linear in the velocity's `test` function.
+        """The force −Σ φ∇μ on a fluid, as a form that is linear in the velocity's `test` function.
 
         With the model's velocity as `test` it is the power that transport takes from the free
-        energy, to round-off. It follows `phi` and `mu`, so compile it once.
+        energy, to round-off. It follows the fields, so compile it once.
         """
-        return self._scheme.transport_form(test, self.phi, self.mu)
+        pairs = [(self.fields[f], self.fields[self.model.names.mu(f)]) for f in self.model.fields]
+        return self._scheme.forms.capillary_force(test, pairs)
 
     def advance(self, until: float = math.inf) -> None:
         """Take one accepted step, which ends at `until` at the latest."""
+        until = math.inf if until == math.inf else finite("until", until)
         if not until > self.time:
             raise InputError(f"until = {until}: give a time after the present, {self.time}.")
-        if self._reached(until):  # only round-off remains, which no step can cross
-            self._evolution.state = replace(self._evolution.state, time=until)
-            return
         started = clock.perf_counter()
-        self._adopt_changes()
-        self._evolution.advance(until)
-        self._landed = self._reached(until)
-        self._publish()
-        self._seconds["stepping"] += clock.perf_counter() - started
-        if not self._options_checked and self._evolution.rows[-1].newton_iterations:
-            self._options_checked = True
-            if unused := self._options.unused():
-                warn(f"Solver {self.solver!r} has not used the PETSc options {unused}.")
+        with signals.deferred_signals(self.mesh.comm):
+            try:
+                self._adopt_changes()
+                self._step(until)
+            except signals.Abandoned:
+                self.system.forget()
+            except SolverError:
+                raise
+            except BaseException:
+                self._recover()
+                raise
+            finally:
+                self.seconds["stepping"] += clock.perf_counter() - started
 
     def run(
         self,
         until: float,
         *,
         times: Iterable[float] = (),
+        every: float | None = None,
+        per_decade: float | None = None,
+        first: float | None = None,
+        steady: float | None = None,
         observers: Iterable[Callable[["Simulation"], Any]] = (),
     ) -> Result:
-        """Advance to `until`, with steps that land on each of `times`.
+        """Advance to `until`, with steps that land on the times asked for.
 
-        Each observer is called with the simulation at the start and after every accepted step.
+        Those are `times`, the multiples of `every`, and `per_decade` logarithmic times from
+        `first`. Each observer is called with the simulation at the start and after every accepted
+        step. With `steady`, the run ends once the fields change by less than that share.
 
         Raises:
             SolverError: If no step succeeds. The simulation keeps its last good state.
         """
-        until, observers = finite("until", until), _listed(observers)
-        for observer in observers:
-            if not callable(observer) or isinstance(observer, type):
-                raise InputError(
-                    f"observers holds {observer!r:.80}. Give functions of the simulation, or "
-                    "objects such as Progress()."
-                )
-        targets = sorted({finite("times", time) for time in _listed(times)} | {until})
-        self._require_ahead(until)
-        self._stopping = False
-        with ExitStack() as stack:
-            for observer in observers:
-                if hasattr(observer, "_attach"):
-                    stack.enter_context(observer._attach(self, until))
-            for observer in observers:
-                observer(self)
-            for target in targets[: targets.index(until) + 1]:
-                if not self._reached(target):
-                    # A run resumed from here then takes the same steps as one that goes on.
-                    self._evolution.dynamics.solver.forget()
-                while not self._reached(target) and not self._stop_agreed():
-                    self.advance(target)
-                    for observer in observers:
-                        observer(self)
-        outcome = "finished" if self._reached(until) else "stopped"
-        return Result(outcome, self.time, self.phi.copy(), self.mu.copy(), self.history)
+        schedule = Schedule(times, every, per_decade, first)
+        outcome = loop.run(self, finite("until", until), schedule, steady, observers)
+        copies = {name: function.copy() for name, function in self.fields.items()}
+        for name, function in copies.items():
+            function.name = name
+        field = self.model.fields[0]
+        return Result(
+            outcome,
+            self.time,
+            copies[field],
+            copies[self.model.names.mu(field)],
+            self.history,
+            copies,
+        )
 
     def stop(self) -> None:
         """End `run` after the current step. It is enough to call this on one rank."""
-        self._stopping = True
+        self.is_stopping = True
 
-    def _stop_agreed(self) -> bool:
-        return parallel.anywhere(self.mesh.comm, self._stopping)
+    def reached(self, time: float) -> bool:
+        return time <= self.time * (1 + SAME_TIME)
 
-    def _require_ahead(self, until: float) -> None:
+    def require_ahead(self, until: float) -> None:
         if until < self.time * (1 - SAME_TIME):
             raise InputError(f"The end time, {until}, is past: the run is at t = {self.time}.")
 
-    def _reached(self, time: float) -> bool:
-        return time <= self.time * (1 + SAME_TIME)
+    def settle(self) -> None:
+        """Make the steps that follow depend on the state alone, as those of a resumed run do."""
+        self.system.forget()
+        if self._now.last_step is not None:
+            energy = self.system.energy(self.time, self.system.fields(self.state.values))
+            is_published = self._published is self.state
+            self._now = self._now._replace(state=replace(self.state, energy=energy))
+            self._published = self.state if is_published else None
 
-    def _mixed(self, wanted: str) -> MixedDG:
-        if not isinstance(self._scheme, MixedDG):
-            raise InputError(f"{wanted}() needs scheme = 'mixed-dg', not {self._scheme_name!r}.")
-        return self._scheme
+    def snapshot(self) -> snapshot.Snapshot:
+        self._adopt_changes()
+        return snapshot.taken(self.system, self.state, self._march.controller, self.rows)
+
+    def restore(self, saved: "snapshot.Snapshot") -> None:
+        self._adopt_changes()
+        state = snapshot.resumed(self.system, self._march.controller, saved)
+        # Rows of an older run, or of one without these integrals, lack columns.
+        blank = {name: math.nan if name in self._recorder.names else 0.0 for name in self.rows[-1]}
+        self.rows = [
+            {name: row.get(name, value) for name, value in blank.items()} for row in saved.rows
+        ]
+        self.system.tolerance.peaks[:] = 0
+        self._note_peaks(self.rows)
+        self._march.restart()
+        self.system.publish(state)
+        self._commit(_Now(state, None, len(self.rows)))
+
+    def facts(self) -> dict[str, str]:
+        """What `check` reports beside the sizes."""
+        facts = self._checks.facts()
+        for name, area in wall_areas(self._scheme).items():
+            wall = self.model.walls.get(name)
+            facts[f"wall {name}"] = (
+                f"area {area:.6g}; {(wall and wall.description()) or 'closed and neutral'}"
+            )
+        return facts | self.system.more_facts(self.state)
+
+    def try_options(self) -> None:
+        """Attempt a step and drop it, so that PETSc reads its options."""
+        if not self.system.solvers.options.given:
+            return
+        try:
+            with np.errstate(all="ignore"):
+                attempt(self.system, TR_BDF2, self.state, self.time + self._march.controller.step)
+        except StageFailure:
+            pass
+        self.system.forget()
+        self._check_options()
+
+    def _step(self, until: float) -> None:
+        system, before = self.system, self.state
+        if self.reached(until):  # only round-off remains, which no step can cross
+            self._commit(self._now._replace(state=replace(before, time=until)))
+            return
+        system.newton_iterations = system.linear_iterations = 0
+        taken, rejections = self._march.step(before, until)
+        system.publish(taken.state)
+        self.rows.append(self._recorder.next_row(self.rows[-1], before, taken, rejections))
+        self._commit(_Now(taken.state, (before, taken), len(self.rows)))
+        self.landed = self.reached(until)
+        self._scheme.material.lower_floors(system.fields(taken.state.values))
+        if system.newton_iterations and not self._options_checked:
+            self._check_options()
+
+    def _commit(self, now: _Now) -> None:
+        self._now = now
+        self._note_peaks(self.rows[-1:])
+        self._publish()
+        self._scheme.set_time(self.time)
+        self._checks(now.state.energy)
 
     def _publish(self) -> None:
-        nodes.assign(self.phi, self._evolution.state.phi)
+        for name, row in zip(self.model.fields, self.system.fields(self.state.values), strict=True):
+            nodes.assign(self._functions[name], row)
         if self._mu_in_use:
             self._publish_mu()
-        self._material_inputs = [a.copy() for a in self._scheme.coefficients.material_inputs()]
-        self._resolution.check(self._evolution.energy.least_curvature)
-        self._wall_flow.check()
+        self._published = self.state
 
     def _publish_mu(self) -> None:
-        nodes.assign(self._mu, self._scheme.project(self._evolution.energy.gradient))
+        for name, row in zip(
+            self.model.fields, self._scheme.project(self.state.energy.gradient), strict=True
+        ):
+            nodes.assign(self._functions[self.model.names.mu(name)], row)
+
+    def _recover(self) -> None:
+        """Go back to the last whole step. This must not communicate: other ranks may be gone."""
+        del self.rows[self._now.rows :]
+        self.system.discard()
+        if self._published is not self.state and self.mesh.comm.size == 1:
+            self._publish()
 
     def _adopt_changes(self) -> None:
-        """Start afresh if the caller has changed φ, or a coefficient in F or d."""
-        comm, scheme, phi = self.mesh.comm, self._scheme, nodes.owned(self.phi)
-        inputs = scheme.coefficients.material_inputs()
-        new_laws = not all(map(np.array_equal, inputs, self._material_inputs))
-        if not parallel.anywhere(comm, new_laws or (phi != self._evolution.state.phi).any()):
-            return
-        if not math.isfinite(self._evolution.dynamics.energy(phi).value):
-            raise InputError(
-                "phi, or a coefficient of the potential, has been changed so that the free "
-                "energy is not finite. Give finite values, inside the potential's domain."
-            )
-        if parallel.anywhere(comm, new_laws):
-            scheme.material.renew_floor(phi)
-        self._evolution.start_from(self.time, phi.copy())
+        fields = np.array([nodes.owned(self._functions[name]) for name in self.model.fields])
+        version = self._scheme.laws.version
+        state = self._changes.adopted(self.state, fields, self._now.last_step)
+        is_changed = state is not self.state or version != self._scheme.laws.version
+        if state is not self.state:
+            self.system.publish(state)
+            self._commit(_Now(state, None, len(self.rows)))
+        if is_changed and len(self.rows) == 1 and self._first_step is None:
+            self._march.controller.step = self.system.natural_step(state)
 
+    def _note_peaks(self, rows: list[Row]) -> None:
+        names, peaks = self.model.names, self.system.tolerance.peaks
+        for i, field in enumerate(names.fields):
+            columns = names.column("min", field), names.column("max", field)
+            peaks[i] = max(peaks[i], *(abs(row[column]) for row in rows for column in columns))
 
-def _listed(given: Any) -> list:
-    return list(given) if isinstance(given, Iterable) else [given]
-
-
-def _require_finite_forcing(dynamics: Dynamics, values: np.ndarray) -> None:
-    forcing = dynamics.forcing(0.0, values)
-    for name, rate in (("source", forcing.source), ("velocity", forcing.flow)):
-        if parallel.anywhere(dynamics.scheme.comm, not np.isfinite(rate).all()):
-            raise InputError(
-                f"The {name} is not finite at t = 0. Look for a division by zero, or the "
-                "logarithm or root of a negative number."
-            )
+    def _check_options(self) -> None:
+        self._options_checked = True
+        if unused := self.system.solvers.options.unused():
+            warn(f"Solver {self.solver!r} has not used the PETSc options {unused}.")

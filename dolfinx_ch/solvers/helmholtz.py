@@ -1,5 +1,6 @@
-"""The mixed Helmholtz problem, and its solution by sparse factors."""
+"""The Helmholtz problem (sM + A) û = f on cells and traces, and its sparse matrices."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -8,100 +9,196 @@ from petsc4py import PETSc
 
 from dolfinx_ch.discretisations import MixedDG
 from dolfinx_ch.discretisations.assembly import Matrix, as_vec, multiply, solve
-from dolfinx_ch.solvers.options import MUMPS_LU, Options
+from dolfinx_ch.discretisations.blocks import CellBlocks, inverted
 
-# PETSc's own Cholesky solves twice as fast as MUMPS, and up to this size factorises as fast.
-_NATIVE_LIMIT = 100_000
+# Given a new matrix, a solver for it. The solver is kept when the values change.
+Invert = Callable[[PETSc.Mat], PETSc.KSP]
 
 
 @dataclass(frozen=True)
 class HelmholtzProblem:
-    """C u + D w = f and B w − Dᵀu = g, with C = (M + a T) diag(`shift`).
+    """`shift` is s in each cell, and û is zero where it is `fixed`.
 
-    B is `flux_mass`, weighted by 1/`conductivity` (per cell) if that is given. `transport`
-    is (a, T). The shift is constant in each cell.
+    A may be weighted by a `resistance` at the points, and have `robin` added to its diagonal.
+    With `transport` = (a, T), M + aT takes the place of M.
     """
 
     shift: np.ndarray
-    flux_mass: Matrix
-    conductivity: np.ndarray | None = None
+    fixed: np.ndarray
+    resistance: np.ndarray | None = None
+    robin: np.ndarray | None = None
     transport: tuple[float, Matrix] | None = None
-
-    def reaction(self, scheme: MixedDG) -> PETSc.Mat:
-        """A new matrix that holds C."""
-        mat = scheme.mass_matrix.mat.copy()
-        if self.transport:
-            mat.axpy(self.transport[0], self.transport[1].mat)
-        mat.diagonalScale(R=as_vec(mat.comm, self.shift, scheme.size))
-        return mat
 
 
 class Helmholtz(Protocol):
-    def solve(self, f: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
+    def update(self, problem: HelmholtzProblem) -> None: ...
 
-    def destroy(self) -> None: ...
-
-
-def factorise(scheme: MixedDG, options: Options, problem: HelmholtzProblem) -> Helmholtz:
-    return (SaddleLU if problem.transport else FluxCholesky)(scheme, options, problem)
+    def solve(self, load: np.ndarray) -> np.ndarray: ...
 
 
-class FluxCholesky:
-    """C is block diagonal, so eliminating u leaves the sparse, definite B + DᵀC⁻¹D."""
+class Condensed:
+    """Eliminating each cell's own unknowns leaves a sparse, definite matrix on the traces."""
 
-    def __init__(self, scheme: MixedDG, options: Options, problem: HelmholtzProblem) -> None:
-        self._fluxes = scheme.fluxes
-        self._inverse = scheme.inverse_mass.copy()
-        self._inverse.diagonalScale(L=as_vec(scheme.comm, 1 / problem.shift, scheme.size))
-        divergence = self._inverse.matMult(self._fluxes.divergence.mat)
-        mat = self._fluxes.adjoint.mat.matMult(divergence)
-        mat.axpy(1.0, problem.flux_mass.mat)
-        self._unit = self._fluxes.walls.diagonal
-        mat.scale(1 / self._unit)
-        mat.setOption(PETSc.Mat.Option.SPD, True)
-        self._ksp = options.inverse(mat, "factor_", self._defaults(mat))
-        mat.destroy()
-        divergence.destroy()
+    def __init__(self, scheme: MixedDG, invert: Invert) -> None:
+        self._scheme, self._hybrid, self._invert = scheme, scheme.hybrid, invert
+        hybrid = scheme.hybrid
+        self._traces = np.ascontiguousarray(hybrid.places[:, hybrid.nodes :])
+        count, size = hybrid.places.shape
+        self._down = CellBlocks(np.empty((count, hybrid.nodes, size)), hybrid.places)
+        self._up = CellBlocks(
+            np.empty((count, size - hybrid.nodes, hybrid.nodes)), None, self._traces
+        )
+        self._numbers = _global_traces(scheme)
+        self._mat = _new_matrix(
+            scheme, hybrid.traces.size, 2 * self._traces.shape[1] - hybrid.traces.block
+        )
+        self._ksp: PETSc.KSP | None = None
 
-    @staticmethod
-    def _defaults(mat: PETSc.Mat) -> dict[str, Any]:
-        if mat.comm.size > 1 or mat.getSize()[0] > _NATIVE_LIMIT:
-            return {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
-        ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
-        return {"pc_type": "cholesky", "pc_factor_mat_ordering_type": ordering}
+    def update(self, problem: HelmholtzProblem) -> None:
+        hybrid, mat, own = self._hybrid, self._mat, self._hybrid.nodes
+        self._unit, self._fixed = _unit(self._scheme), np.flatnonzero(problem.fixed)
+        if self._ksp is not None:
+            mat.zeroEntries()
+        for part, blocks in _cell_blocks(self._scheme, problem):
+            inverse = inverted(blocks[:, :own, :own].copy())
+            coupling = -(inverse @ blocks[:, :own, own:])
+            self._down.blocks[part] = np.concatenate([inverse, coupling], axis=2)
+            self._up.blocks[part] = coupling.swapaxes(1, 2)
+            schur = blocks[:, own:, own:] + blocks[:, own:, :own] @ coupling
+            _add(mat, self._numbers[self._traces[part] - hybrid.split], schur / self._unit)
+        _finish(mat, _diagonal(self._scheme, problem)[hybrid.split :] / self._unit)
+        self._ksp = self._ksp or self._invert(mat)
 
-    def solve(self, f: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        load = g + self._fluxes.adjoint @ multiply(self._inverse, f)
-        w = solve(self._ksp, load / self._unit)
-        return multiply(self._inverse, f - self._fluxes.divergence @ w), w
+    def solve(self, load: np.ndarray) -> np.ndarray:
+        hybrid, split = self._hybrid, self._hybrid.split
+        result = hybrid.traces.summed(self._down.add_product(load, np.zeros(hybrid.width)))
+        result[split:] = solve(self._ksp, (result[split:] + load[split:]) / self._unit)
+        result[self._fixed] = 0
+        return self._up.add_product(hybrid.traces.widened(result), result)
 
     def destroy(self) -> None:
-        self._ksp.destroy()
-        self._inverse.destroy()
+        for item in filter(None, (self._ksp, self._mat)):
+            item.destroy()
 
 
-class SaddleLU:
-    """Transport couples the cells, so both fields are factorised."""
+class Whole:
+    """Transport couples the cells, so their unknowns stay in the matrix.
 
-    def __init__(self, scheme: MixedDG, options: Options, problem: HelmholtzProblem) -> None:
-        fluxes = scheme.fluxes
-        # Divided by the size of B, every block is of order one in any unit of length.
-        self._unit = fluxes.walls.diagonal
-        reaction, flux_mass = problem.reaction(scheme), problem.flux_mass.mat.copy()
-        gradient = fluxes.adjoint.mat.copy()
-        reaction.scale(self._unit)
-        gradient.scale(-1.0)
-        flux_mass.scale(1 / self._unit)
-        layout = [[reaction, fluxes.divergence.mat], [gradient, flux_mass]]
-        nest = PETSc.Mat().createNest(layout, comm=scheme.comm)
-        mat = nest.convert("aij", PETSc.Mat())
-        self._ksp = options.inverse(mat, "saddle_", MUMPS_LU)
-        for temporary in (mat, nest, reaction, gradient, flux_mass):
+    Each row is scaled by the inverse of its cell's or facet's own block, if `by_blocks`.
+    """
+
+    def __init__(self, scheme: MixedDG, invert: Invert, by_blocks: bool) -> None:
+        self._scheme, self._invert, self._by_blocks = scheme, invert, by_blocks
+        hybrid, comm = scheme.hybrid, scheme.comm
+        cell_offset = scheme.space.dofmap.index_map.local_range[0]
+        first = cell_offset + scheme.facets.index_map.local_range[0] * hybrid.traces.block
+        numbers = hybrid.traces.widened(first + np.arange(hybrid.size, dtype=float))
+        self._numbers = numbers.astype(PETSc.IntType)
+        csr = (
+            np.arange(hybrid.split + 1, dtype=PETSc.IntType),
+            self._numbers[: hybrid.split],
+            np.ones(hybrid.split),
+        )
+        self._cells = PETSc.Mat().createAIJ(
+            ((hybrid.split, None), (hybrid.size, None)), csr=csr, comm=comm
+        )
+        self._ksp: PETSc.KSP | None = None
+        self._scaling: PETSc.Mat | None = None
+
+    def update(self, problem: HelmholtzProblem) -> None:
+        assert problem.transport is not None
+        scheme, hybrid, (weight, transport) = self._scheme, self._scheme.hybrid, problem.transport
+        self._unit, self._fixed = _unit(scheme), np.flatnonzero(problem.fixed)
+        for old in filter(None, (self._ksp, self._scaling)):
+            old.destroy()
+        mat = _new_matrix(scheme, hybrid.size, 2 * hybrid.places.shape[1])
+        for part, blocks in _cell_blocks(scheme, problem):
+            _add(mat, self._numbers[hybrid.places[part]], blocks / self._unit)
+        _finish(mat, _diagonal(scheme, problem) / self._unit)
+        transport.expire()
+        carried = transport.mat.copy()
+        with as_vec(scheme.comm, np.repeat(problem.shift, hybrid.nodes)) as shift:
+            carried.diagonalScale(R=shift)
+        extended = carried.ptap(self._cells)
+        mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        mat.axpy(weight / self._unit, extended, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        temporaries = [carried, extended, mat]
+        if self._by_blocks:
+            self._scaling = _block_inverse(mat, hybrid.split, hybrid.nodes, hybrid.traces.block)
+            temporaries.append(mat := self._scaling.matMult(mat))
+        self._ksp = self._invert(mat)
+        for temporary in temporaries:
             temporary.destroy()
 
-    def solve(self, f: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        both = solve(self._ksp, np.concatenate([f, g / self._unit]))
-        return both[: len(f)] * self._unit, both[len(f) :]
+    def solve(self, load: np.ndarray) -> np.ndarray:
+        load = load / self._unit
+        result = solve(self._ksp, multiply(self._scaling, load) if self._scaling else load)
+        result[self._fixed] = 0
+        return result
 
-    def destroy(self) -> None:
-        self._ksp.destroy()
+
+def _unit(scheme: MixedDG) -> float:
+    """The size of A's entries. Divided by it, matrices are of order one in any unit of length."""
+    return scheme.mean_metric * scheme.cell_size ** (scheme.dim - 2)
+
+
+def _cell_blocks(scheme: MixedDG, problem: HelmholtzProblem) -> Iterator[tuple[slice, np.ndarray]]:
+    hybrid, own = scheme.hybrid, scheme.hybrid.nodes
+    free = 1 - hybrid.traces.widened(problem.fixed.astype(float))
+    for part in hybrid.passes():
+        if problem.resistance is None:
+            blocks = hybrid.stiffness.blocks[part].copy()
+        else:
+            blocks = hybrid.stiffness_blocks(part, problem.resistance[part])
+        blocks[:, :own, :own] += scheme.cells.mass_blocks(problem.shift[part, None], part)
+        if not (kept := free[hybrid.places[part]]).all():
+            blocks *= kept[:, :, None] * kept[:, None, :]
+        yield part, blocks
+
+
+def _diagonal(scheme: MixedDG, problem: HelmholtzProblem) -> np.ndarray:
+    return np.where(
+        problem.fixed, scheme.hybrid.diagonal, 0 if problem.robin is None else problem.robin
+    )
+
+
+def _global_traces(scheme: MixedDG) -> np.ndarray:
+    traces = scheme.hybrid.traces
+    first = scheme.facets.index_map.local_range[0] * traces.block
+    return traces.widened(first + np.arange(traces.size, dtype=float)).astype(PETSc.IntType)
+
+
+def _new_matrix(scheme: MixedDG, size: int, per_row: int) -> PETSc.Mat:
+    counts = (min(per_row, size), per_row if scheme.comm.size > 1 else 0)
+    return PETSc.Mat().createAIJ(((size, None), (size, None)), nnz=counts, comm=scheme.comm)
+
+
+def _add(mat: PETSc.Mat, numbers: np.ndarray, blocks: np.ndarray) -> None:
+    mat.setValuesRCV(numbers, numbers, blocks.reshape(len(blocks), -1), PETSc.InsertMode.ADD_VALUES)
+
+
+def _finish(mat: PETSc.Mat, diagonal: np.ndarray) -> None:
+    mat.assemble()
+    with as_vec(mat.comm, np.ascontiguousarray(diagonal)) as added:
+        mat.setDiagonal(added, PETSc.InsertMode.ADD_VALUES)
+
+
+def _block_inverse(mat: PETSc.Mat, split: int, *sizes: int) -> PETSc.Mat:
+    """The inverse of the diagonal blocks, which have one size before `split` and one after."""
+    import scipy.sparse
+
+    (first, last), (starts, columns, data) = mat.getOwnershipRange(), mat.getValuesCSR()
+    rows, columns = np.repeat(np.arange(last - first), np.diff(starts)), columns - first
+    inverses: list[Any] = []
+    for begin, end, size in ((0, split, sizes[0]), (split, last - first, sizes[1])):
+        inside = (
+            (rows >= begin) & (rows < end) & ((rows - begin) // size == (columns - begin) // size)
+        )
+        blocks = np.zeros((end - begin, size))
+        blocks[rows[inside] - begin, (columns[inside] - begin) % size] = data[inside]
+        blocks = np.linalg.inv(blocks.reshape(-1, size, size))
+        order = np.arange(len(blocks) + 1)
+        inverses.append(scipy.sparse.bsr_array((blocks, order[:-1], order), (end - begin,) * 2))
+    inverse, index = scipy.sparse.block_diag(inverses, format="csr"), PETSc.IntType
+    csr = (inverse.indptr.astype(index), inverse.indices.astype(index) + first, inverse.data)
+    return PETSc.Mat().createAIJ(mat.getSizes(), csr=csr, comm=mat.comm)

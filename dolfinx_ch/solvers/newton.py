@@ -11,8 +11,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_ch.discretisations import Discretisation
+from dolfinx_ch.discretisations.energy import GradientEnergy
 from dolfinx_ch.solvers.options import Options
-from dolfinx_ch.support import parallel
+from dolfinx_ch.support import parallel, signals
 
 _Reason = PETSc.SNES.ConvergedReason
 _REASON_NAMES = {value: name for name, value in vars(_Reason).items() if name.isupper()}
@@ -24,15 +25,17 @@ _MOST_INEXACT_ITERATIONS = 8
 
 @dataclass(frozen=True)
 class Stage:
-    """Solve φ = known + weight · dφ/dt.
+    """Solve φ = known + weight · dφ/dt, for arrays of [field, unknown].
 
     `tolerance` is the error allowed per unknown. Without one, the relative tolerances apply.
+    `scales` are the fields' units, as [field, 1].
     """
 
     weight: float
     known: np.ndarray
     guess: np.ndarray
     tolerance: np.ndarray | None
+    scales: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,7 @@ class Solution:
 
 
 class StageSolver(abc.ABC):
-    """Subclasses supply a residual in the units of φ, whose unknowns start with φ."""
+    """Subclasses supply a residual in the same units as their unknowns."""
 
     # True where the residual is preconditioned, and so estimates the error.
     estimates_error: ClassVar[bool] = False
@@ -52,10 +55,15 @@ class StageSolver(abc.ABC):
     def __init__(self, scheme: Discretisation, options: Options) -> None:
         self.scheme, self.options, self.comm = scheme, options, scheme.comm
         self._snes: PETSc.SNES | None = None
+        self._raised: BaseException | None = None
 
     @abc.abstractmethod
     def start(self, stage: Stage) -> np.ndarray:
         """Prepare for `stage`, and return the first iterate."""
+
+    @abc.abstractmethod
+    def fields_in(self, x: np.ndarray) -> np.ndarray:
+        """A view of the fields in an iterate, in units of the stage's scales."""
 
     @abc.abstractmethod
     def residual(self, x: np.ndarray) -> np.ndarray: ...
@@ -64,52 +72,82 @@ class StageSolver(abc.ABC):
     def jacobian(self, sizes: tuple[int, int]) -> PETSc.Mat:
         """The matrix that `linearise` keeps up to date."""
 
-    @abc.abstractmethod
-    def linearise(self) -> None:
+    def linearise(self) -> None:  # noqa: B027
         """Form the Jacobian at the point of the last `residual`."""
 
     def precondition(self, pc: PETSc.PC) -> dict[str, Any]:
         """Attach a preconditioner, and return its default options."""
         return {"pc_type": "none"}
 
-    def laplacian(self, values: np.ndarray) -> np.ndarray:
-        return self.scheme.laplacian(values)
+    def gradient_energy(self, values: np.ndarray) -> GradientEnergy:
+        return self.scheme.gradient_energy(values)
 
-    def diffusion(self, mu: np.ndarray) -> np.ndarray:
-        return self.scheme.diffusion(mu)
+    def diffusion(self, values: np.ndarray, mu: np.ndarray) -> tuple[np.ndarray, float]:
+        return self.scheme.diffusion(values, mu)
+
+    def chemical_potential(self, values: np.ndarray) -> np.ndarray:
+        """μ of fields that have just been solved for."""
+        return self.scheme.project(self.scheme.energy(values, self.gradient_energy).gradient)
+
+    def remember(self, x: np.ndarray) -> None:  # noqa: B027
+        """Keep what later stages can start from."""
 
     def forget(self) -> None:  # noqa: B027
         """Drop what earlier stages left, so that what follows depends on the state alone."""
 
+    def shell(self, action: Callable[[np.ndarray], np.ndarray]) -> "Shell":
+        return Shell(_weakly(self._guarded), _weakly(action))
+
     def solve(self, stage: Stage) -> Solution:
         self.stage = stage
         first = self.start(stage)
-        snes = self._snes = self._snes or self._create(len(first))
-        self._size = parallel.rms(self.comm, stage.guess)
+        snes = self._snes = self._snes or self._create(first.size)
+        self._size = parallel.rms(self.comm, (stage.guess / stage.scales).ravel())
         self._inexact = (
             self.estimates_error
             and stage.tolerance is not None
             and "snes_rtol" not in self.options.given
         )
+        if self._inexact:
+            self._weights = stage.scales / stage.tolerance
         snes.ksp.setTolerances(rtol=self._krylov_tolerance)
-        self._x.array[:] = first
+        self._x.array[:] = first.ravel()
         snes.solve(None, self._x)
+        if self._raised is not None:
+            raised, self._raised = self._raised, None
+            self.forget()
+            raise raised
         reason = snes.getConvergedReason()
-        if reason <= 0:
+        if reason > 0:
+            self.remember(self._x.array_r)
+        else:
             self.forget()
         return Solution(
-            self._x.array_r[: len(stage.guess)].copy(),
+            self.fields_in(self._x.array_r) * stage.scales,
             snes.getIterationNumber(),
             snes.getLinearSolveIterations(),
             None if reason > 0 else f"Newton's method failed ({_REASON_NAMES.get(reason, reason)})",
         )
 
+    def _guarded(self, action: Callable[..., Any], *arguments: Any) -> Any:
+        """An exception would leave PETSc's objects locked, so a NaN ends the solve in its place."""
+        try:
+            if self._raised is None and signals.is_pending(self.comm):
+                raise signals.Abandoned
+            if self._raised is None:
+                return action(*arguments)
+        except BaseException as error:
+            self._raised = error
+            if self.comm.size > 1 and not isinstance(error, signals.Abandoned):
+                raise  # the other ranks may not be coming
+        return np.nan
+
     def _create(self, local_size: int) -> PETSc.SNES:
         self._x = PETSc.Vec().createMPI((local_size, None), comm=self.comm)
         snes = PETSc.SNES().create(self.comm)
-        snes.setFunction(Shell(self.residual).mult, self._x.duplicate())
-        linearise = _weakly(self.linearise)
-        snes.setJacobian(lambda *_: linearise(), self.jacobian(self._x.getSizes()))
+        snes.setFunction(self.shell(self.residual).mult, self._x.duplicate())
+        guarded, linearise = _weakly(self._guarded), _weakly(self.linearise)
+        snes.setJacobian(lambda *_: guarded(linearise), self.jacobian(self._x.getSizes()))
         defaults = {
             "snes_linesearch_type": "basic",  # a smaller time step is the better damping
             "snes_rtol": 1e-8,
@@ -121,44 +159,58 @@ class StageSolver(abc.ABC):
         }
         self.options.apply(snes, "", defaults | self.precondition(snes.ksp.pc))
         snes.setConvergenceTest(_weakly(self._judge))
+        if self.scheme.domain:
+            snes.setLineSearchPreCheck(_weakly(self._stay_inside))
         self._krylov_tolerance = snes.ksp.rtol
         return snes
+
+    def _stay_inside(self, x: PETSc.Vec, y: PETSc.Vec) -> bool:
+        """Shorten Newton's update −y in the cells where it would leave the laws' domain."""
+        update, scales = self.fields_in(y.array), self.stage.scales
+        shares = self.scheme.domain.shares(self.fields_in(x.array_r) * scales, -update * scales)
+        update *= shares
+        self._is_damped = np.ndim(shares) > 0 or shares != 1
+        return True
 
     def _judge(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> int:
         norm = norms[2]
         if iteration == 0:
-            self._first_norm = norm
+            self._first_norm, self._is_damped = norm, False
         rtol, atol, stol, most_iterations = snes.getTolerances()
         if norm <= max(atol, _ROUND_OFF * self._size * math.sqrt(self._x.size)):
             return _Reason.CONVERGED_FNORM_ABS
         if norm <= rtol * self._first_norm:
             return _Reason.CONVERGED_FNORM_RELATIVE
-        count = len(self.stage.guess)
-        update = snes.getSolutionUpdate().array_r[:count] if iteration else None
-        if update is not None and parallel.rms(self.comm, update) <= stol * self._size:
-            return _Reason.CONVERGED_SNORM_RELATIVE
+        update = self.fields_in(snes.getSolutionUpdate().array_r) if iteration else None
         if self._inexact:
-            most_iterations = min(most_iterations, _MOST_INEXACT_ITERATIONS)
-            if self._error(snes, snes.getFunction()[0].array_r[:count], update) <= 1 and iteration:
+            stol = min(stol, 20 * _ROUND_OFF)  # a faint ripple is smaller than the usual one
+            most_iterations = min(most_iterations, _MOST_INEXACT_ITERATIONS * (1 + self._is_damped))
+            if self._error(snes, update) <= 1 and iteration:
                 return _Reason.CONVERGED_SNORM_RELATIVE
+        is_whole = update is not None and not self._is_damped
+        if is_whole and parallel.rms(self.comm, np.ravel(update)) <= stol * self._size:
+            return _Reason.CONVERGED_SNORM_RELATIVE
         if iteration >= most_iterations:
             return _Reason.DIVERGED_MAX_IT
         if norm > 1e4 * self._first_norm:
             return _Reason.DIVERGED_DTOL
         return _Reason.ITERATING
 
-    def _error(self, snes: PETSc.SNES, residual: np.ndarray, update: np.ndarray | None) -> float:
+    def _error(self, snes: PETSc.SNES, update: np.ndarray | None) -> float:
         """The error in the step controller's norm. It also sets the next Krylov tolerance."""
-        norm = parallel.rms(self.comm, residual / self.stage.tolerance)
+        residual = self.fields_in(snes.getFunction()[0].array_r)
+        norm = parallel.rms(self.comm, (residual * self._weights).ravel())
         # The preconditioner understates slow interface modes: the last update shows by how much.
         gain = 1.0
         if update is not None and self._last_norm > 0:
-            gain = max(1, parallel.rms(self.comm, update / self.stage.tolerance) / self._last_norm)
+            gain = max(
+                1, parallel.rms(self.comm, (update * self._weights).ravel()) / self._last_norm
+            )
         self._last_norm: float = norm
         error = gain * norm
         if "ksp_rtol" not in self.options.given:
             wanted = _KRYLOV_MARGIN / max(error, 1.0)
-            snes.ksp.setTolerances(rtol=float(np.clip(wanted, *_KRYLOV_RANGE)))
+            snes.ksp.setTolerances(rtol=min(max(wanted, _KRYLOV_RANGE[0]), _KRYLOV_RANGE[1]))
         return error
 
 
@@ -171,11 +223,11 @@ def _weakly(method: Callable) -> Callable:
 class Shell:
     """Lets PETSc use a method on arrays as a function, a matrix or a preconditioner."""
 
-    def __init__(self, action: Callable[[np.ndarray], np.ndarray]) -> None:
-        self._action = _weakly(action)
+    def __init__(self, guarded: Callable, action: Callable[[np.ndarray], np.ndarray]) -> None:
+        self._guarded, self._action = guarded, action
 
     def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self._action(x.array_r)
+        y.array[:] = np.ravel(self._guarded(self._action, x.array_r))
 
     apply = mult
 

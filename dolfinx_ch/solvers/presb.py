@@ -1,170 +1,273 @@
-"""The factored preconditioner, for any mesh and mobility.
-
-With μ and the fluxes eliminated, the Jacobian is M/a + T + K M⁻¹ (W + κL), for the stage weight a
-and the mass matrix W weighted by F''. It is preconditioned by
-
-    ((M/a + T) Γ⁻¹ + K) M⁻¹ (ΓM + κL),    Γ = max(F'', √(κ / (a d))) in each cell,
-
-which has the same zeroth- and fourth-order terms. Each factor is a mixed Helmholtz problem.
-"""
+"""The stage solvers for any mesh and mobility. Their unknowns are φ and μ, with their traces."""
 
 import math
+from collections import deque
 from typing import ClassVar
 
 import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_ch.discretisations import MixedDG
-from dolfinx_ch.solvers.coupled import CoupledSystem, Fields
-from dolfinx_ch.solvers.helmholtz import Helmholtz, HelmholtzProblem, factorise
-from dolfinx_ch.solvers.multigrid import Multigrid
-from dolfinx_ch.solvers.newton import Shell, Stage, StageSolver
+from dolfinx_ch.discretisations.conduction import Conduction
+from dolfinx_ch.discretisations.energy import GradientEnergy
+from dolfinx_ch.discretisations.local import LocalTerms, mix
+from dolfinx_ch.discretisations.traces import settled_phi
+from dolfinx_ch.solvers.decoupling import Decoupling
+from dolfinx_ch.solvers.factors import Coefficients, Factors, cell_curvature
+from dolfinx_ch.solvers.helmholtz import Condensed, Helmholtz, Whole
+from dolfinx_ch.solvers.inverses import Inverses
+from dolfinx_ch.solvers.newton import Stage, StageSolver
 from dolfinx_ch.solvers.options import Options
 from dolfinx_ch.support import parallel
 
-# Set-up is reused until a coefficient has changed by this factor.
-_DRIFT = 2.0
-# Beyond this many cells, a diffusion length makes the first factor singular to round-off.
-_LONGEST_DIFFUSION = 1e5
-# How much μ and the fluxes count beside φ in the Krylov norm.
+# How much μ and the traces count beside φ in the Krylov norm.
 _AUXILIARY_WEIGHT = 0.2
+_REMEMBERED_STAGES = 4
 
 
 class Presb(StageSolver):
+    """Newton's method on the residual times the inverse of the preconditioner in factors.py."""
+
     estimates_error = True
     scheme: MixedDG
     # The Courant number a|u|/h from which the first factor includes transport.
     transport_from: ClassVar[float] = math.inf
+    is_exact: ClassVar[bool] = False
 
     def __init__(self, scheme: MixedDG, options: Options) -> None:
         super().__init__(scheme, options)
-        self.system = CoupledSystem(scheme)
-        self._factors: list[Helmholtz] = []
-        self._frozen_gamma: np.ndarray | None = None
-        self._frozen_diffusivity = np.empty(0)
+        self._hybrid, inverses, is_exact = scheme.hybrid, Inverses(scheme, options), self.is_exact
 
-    def invert(self, problem: HelmholtzProblem) -> Helmholtz:
-        raise NotImplementedError
+        def make(has_transport: bool) -> Helmholtz:
+            if has_transport:
+                return Whole(scheme, inverses.lu if is_exact else inverses.air, not is_exact)
+            return Condensed(scheme, inverses.cholesky if is_exact else inverses.multigrid)
+
+        self._factors = [Factors(scheme, field, make) for field in range(scheme.count)]
+        self._shape = (2, scheme.count, self._hybrid.size)
+        self._fixed = np.flatnonzero([self._hybrid.fixed_phi, self._hybrid.fixed_mu])
+        self._fixed_rows = np.flatnonzero([self._hybrid.fixed_mu, self._hybrid.fixed_phi])
+        self._past: deque[np.ndarray] = deque(maxlen=_REMEMBERED_STAGES)
+        self._decoupling: Decoupling | None = None
 
     def forget(self) -> None:
-        self.system.forget()
-        self._frozen_gamma = None
+        self._past.clear()
+        self._decoupling = None
+        for factors in self._factors:
+            factors.forget()
+
+    def remember(self, x: np.ndarray) -> None:
+        self._past.append(x.reshape(self._shape) * self._units)
+
+    def gradient_energy(self, values: np.ndarray) -> GradientEnergy:
+        near = self._continued(self._past[-1], values)[0] if self._past else None
+        return settled_phi(self.scheme, values, near)[1]
+
+    def chemical_potential(self, values: np.ndarray) -> np.ndarray:
+        return self._past[-1][1, :, : self._hybrid.split]
+
+    def fields_in(self, x: np.ndarray) -> np.ndarray:
+        return x.reshape(self._shape)[0, :, : self._hybrid.split]
 
     def start(self, stage: Stage) -> np.ndarray:
-        self.system.start(stage)
-        self._update_factors(stage.weight)
-        gamma = parallel.smallest(self.comm, self._gamma)
-        self.system.scale(self._weight, gamma)
-        for field in self.system.fields[1:]:
-            self.system.units[field] /= _AUXILIARY_WEIGHT
-        return self.system.unknowns()
+        scheme, hybrid = self.scheme, self._hybrid
+        state = self._first_iterate(stage)
+        if scheme.boundary.sides:
+            given = hybrid.from_walls(np.concatenate(scheme.boundary.fixed_values()))
+            state.flat[self._fixed] = given.flat[self._fixed]
+        # Without them, a uniform field would have a Laplacian of round-off.
+        self._offsets = np.array([scheme.means(rows[:, : hybrid.split]) for rows in state])[
+            ..., None
+        ]
+        self._evaluate(state)
+        self._evaluated_for_start = True
+        stiffness = [factors.stiffness for factors in self._factors]
+        if not self._decoupling.is_identity:  # type: ignore[union-attr]
+            own = self._decoupling.kappa  # type: ignore[union-attr]
+            stiffness = scheme.kappa.diagonal() * np.min(stiffness / own)
+        self._units = np.empty(self._shape)
+        self._units[:] = stage.scales / _AUXILIARY_WEIGHT
+        self._units[0, :, : hybrid.split] = stage.scales
+        self._units[1] *= np.array(stiffness)[:, None]
+        self._state = state
+        return state / self._units
 
     def residual(self, x: np.ndarray) -> np.ndarray:
-        self.system.assign(x)
-        if self.scheme.coefficients.mobility_varies:
-            self._update_factors(self.stage.weight)  # near its floor, d changes manyfold
-        return self.system.pack(self._apply(self.system.residual()))
+        scheme, hybrid, split, walls = (
+            self.scheme,
+            self._hybrid,
+            self._hybrid.split,
+            self.scheme.boundary,
+        )
+        state = x.reshape(self._shape) * self._units
+        if not self._evaluated_for_start:
+            self._evaluate(
+                state, renew=scheme.material.mobility_varies
+            )  # near a zero, d changes manyfold
+        self._evaluated_for_start = False
+        phi, mu = state[:, :, :split]
+        self._conduction = Conduction(hybrid, scheme.material, self._local.points)
+        variation = state - self._offsets
+        rows = np.array(
+            [self._conduction(variation[1]), -scheme.kappa @ hybrid.laplacian(variation[0])]
+        )
+        rows[0, :, :split] += scheme.weigh((phi - self.stage.known) / self.stage.weight)
+        rows[1, :, :split] += scheme.weigh(mu) - scheme.load(self._local.bulk.slope)
+        if (forcing := self._local.forcing()) is not None:
+            rows[0, :, :split] -= forcing
+        if not scheme.model.conserved.all():
+            rows[0, :, :split] += self._local.relaxation(mu)
+        if walls.has_flux.any():
+            rows[0] -= hybrid.from_walls(self._wall_flux.load)
+        if walls.has_energy:
+            rows[1] -= hybrid.from_walls(self._wall_energy.load)
+        return self._preconditioned(rows)
 
     def jacobian(self, sizes: tuple[int, int]) -> PETSc.Mat:
-        return Shell(self._apply_jacobian).as_matrix(self.comm, sizes)
+        return self.shell(self._apply_jacobian).as_matrix(self.comm, sizes)
 
     def _apply_jacobian(self, x: np.ndarray) -> np.ndarray:
-        system = self.system
-        return system.pack(self._apply(system.apply_jacobian(system.unpack(x))))
-
-    def linearise(self) -> None:
-        """The blocks that vary are assembled when first applied."""
-
-    def _apply(self, rows: Fields) -> Fields:
-        scheme, (first, second) = self.scheme, self._factors
-        phi, j, mu, sigma = self.system.fields
-        load = rows[phi] + rows[mu] / (self._weight * self._gamma)
-        if self._transport is not None:
-            load += self._transport @ (scheme.project(rows[mu]) / self._gamma)
-        potential, flux = first.solve(load, rows[j])
-        potential /= scheme.material.mobility_scale
-        load = (scheme.mass_matrix @ potential - rows[mu]) / scheme.kappa
-        change, negative_gradient = second.solve(load, -rows[sigma])
-        return {phi: change, j: flux, mu: potential, sigma: -negative_gradient}
-
-    def _update_factors(self, weight: float) -> None:
-        scheme = self.scheme
-        scale, fluxes = scheme.material.mobility_scale, scheme.fluxes
-        curvature = self._curvature()
-        if (least := parallel.smallest(self.comm, curvature)) > 0:
-            weight = min(weight, (_LONGEST_DIFFUSION * scheme.cell_size) ** 2 / (scale * least))
-        mobility = cell_mobility = np.full(len(curvature), scale)
-        if scheme.coefficients.mobility_varies:
-            mobility = scheme.material.mobility()
-            cell_mobility = 1 / scheme.quadrature.cell_means(1 / mobility)
-        balanced = np.sqrt(scheme.kappa / (weight * cell_mobility))
-        gamma = np.maximum(curvature, balanced)
-
-        renew_both = self._frozen_gamma is None or self._drifted(gamma, self._frozen_gamma)
-        if not renew_both and not self._drifted(weight * mobility, self._frozen_diffusivity):
-            return
-        # With short steps and a constant mobility the factors are equal, and one serves twice.
-        self._transport = scheme.transport if scheme.courant(weight) > self.transport_from else None
-        equal = not (
-            scheme.coefficients.mobility_varies
-            or self._transport
-            or parallel.anywhere(self.comm, (curvature > balanced).any())
+        scheme, hybrid, split, walls = (
+            self.scheme,
+            self._hybrid,
+            self._hybrid.split,
+            self.scheme.boundary,
         )
-        renew_both = renew_both or equal or self._factors[0] is self._factors[1]
-        for factor in self._factors[: 1 + renew_both]:
-            factor.destroy()
-        if renew_both:
-            self._frozen_gamma, self._gamma = gamma, np.repeat(gamma, scheme.basis.shape[1])
-            second = self.invert(HelmholtzProblem(self._gamma / scheme.kappa, fluxes.mass))
-            self._factors = [second, second]
-        self._weight, self._frozen_diffusivity = weight, weight * mobility
-        if not equal:
-            fluxes.resistance_matrix.expire()
-            self._factors[0] = self.invert(
-                HelmholtzProblem(
-                    1 / (weight * scale * self._gamma),
-                    fluxes.resistance_matrix,
-                    cell_mobility / scale if scheme.coefficients.mobility_varies else None,
-                    (weight, self._transport) if self._transport else None,
+        change = x.reshape(self._shape) * self._units
+        phi, mu = change[:, :, :split]
+        at_points = scheme.at_points(phi)
+        rows = np.empty(self._shape)
+        rows[0] = self._conduction.change(change[1], at_points)
+        rows[1] = -scheme.kappa @ hybrid.laplacian(change[0])
+        rows[0, :, :split] += scheme.weigh(phi) / self.stage.weight
+        rows[1, :, :split] += scheme.weigh(mu) - scheme.load(
+            mix(self._local.bulk.curvature, at_points)
+        )
+        if (forcing := self._local.forcing_change(phi, at_points)) is not None:
+            rows[0, :, :split] -= forcing
+        if not scheme.model.conserved.all():
+            rows[0, :, :split] += self._local.relaxation(mu, at_points)
+        if walls.has_flux.any():
+            rows[0] -= hybrid.from_walls(walls.flux_change(self._wall_flux, phi, mu))
+        if walls.has_energy:
+            traces = hybrid.at_walls(change[0])
+            rows[1] -= hybrid.from_walls(walls.mixed(self._wall_energy.curvature, traces))
+        return self._preconditioned(rows)
+
+    def _preconditioned(self, rows: np.ndarray) -> np.ndarray:
+        assert self._decoupling is not None
+        rows.flat[self._fixed_rows] = 0
+        apart, result = self._decoupling, np.empty(self._shape)
+        evolution, potential = apart.psi(rows[0]), apart.nu(rows[1])
+        for field, factors in enumerate(self._factors):
+            result[0, field], result[1, field] = factors.apply(evolution[field], potential[field])
+        if not apart.is_identity:
+            result[0], result[1] = apart.phi(result[0]), apart.mu(result[1])
+        result /= self._units
+        return result
+
+    def _first_iterate(self, stage: Stage) -> np.ndarray:
+        """The guess, with the traces and μ of the blend of past stages that is nearest to it."""
+        scheme, hybrid, split = self.scheme, self._hybrid, self._hybrid.split
+        if not self._past:
+            phi, gradient = settled_phi(scheme, stage.guess)
+            slope = scheme.material.potential(scheme.at_points(stage.guess)).slope
+            mu = hybrid.extended(scheme.project(scheme.load(slope) + gradient.load))
+            state = np.array([phi + scheme.means(stage.guess)[:, None], mu])
+            state[0, :, :split] = stage.guess
+            return state
+        *earlier, last = self._past
+        state = last.copy()
+        if earlier:
+            ends = [past[0, :, :split] for past in earlier] + [stage.guess]
+            moves = np.array([((end - last[0, :, :split]) / stage.scales).ravel() for end in ends])
+            products = parallel.summed(self.comm, moves[:-1] @ moves.T)
+            # A little damping, since past stages lie almost on a line.
+            damping = 1e-9 * products.diagonal().max() * np.eye(len(earlier))
+            if damping.any():
+                shares = np.linalg.solve(products[:, :-1] + damping, products[:, -1])
+                for share, past in zip(shares, earlier, strict=True):
+                    state += share * (past - last)
+        return self._continued(state, stage.guess)
+
+    def _continued(self, state: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """With these fields, and their traces moved along."""
+        state, split = state.copy(), self._hybrid.split
+        state[0] += self._hybrid.extended(values - state[0, :, :split])
+        state[0, :, :split] = values
+        return state
+
+    def _evaluate(self, state: np.ndarray, renew: bool = True) -> None:
+        scheme, walls = self.scheme, self.scheme.boundary
+        phi, mu = state[:, :, : self._hybrid.split]
+        self._local = LocalTerms(scheme, np.ascontiguousarray(phi))
+        if walls.has_energy:
+            self._wall_energy = walls.energy(self._hybrid.at_walls(state[0]))
+        if walls.has_flux.any():
+            self._wall_flux = walls.flux(phi, mu)
+        if renew and not parallel.anywhere(
+            self.comm, not np.isfinite(self._local.bulk.curvature).all()
+        ):
+            self._update_factors()
+
+    def _update_factors(self) -> None:
+        scheme, material, local, walls = (
+            self.scheme,
+            self.scheme.material,
+            self._local,
+            self.scheme.boundary,
+        )
+        at_points = material.floored_mobility(local.points) if material.mobility_varies else None
+        if self._decoupling is None:
+            self._decoupling = Decoupling(scheme, material.mean_mobility(at_points))
+        apart = self._decoupling
+        mobility = apart.mobility if at_points is None else apart.mobilities(at_points)
+        curvatures = apart.curvatures(local.bulk.curvature)
+        least = material.least_curvature if apart.is_identity else np.full(scheme.count, np.inf)
+        # A source that damps a field acts as a shorter step.
+        damping = np.maximum(-apart.rates(local.source_slopes()), 0) / scheme.volume
+        weights = self.stage.weight / (1 + self.stage.weight * damping)
+        has_transport = scheme.courant(self.stage.weight) > self.transport_from
+        phi_robin = (
+            self._robin(apart.curvatures(self._wall_energy.curvature)) if walls.has_energy else None
+        )
+        mu_robin = (
+            self._robin(-apart.mobilities(self._wall_flux.slopes[1]))
+            if walls.has_flux.any()
+            else None
+        )
+        for field, factors in enumerate(self._factors):
+            factors.update(
+                Coefficients(
+                    weights[field],
+                    apart.kappa[field],
+                    cell_curvature(scheme, curvatures[field], least[field]),
+                    np.maximum(mobility[field], 1e-30 * apart.mobility[field]),
+                    has_transport,
+                    None if phi_robin is None else phi_robin[field],
+                    None if mu_robin is None else mu_robin[field],
                 )
             )
 
-    def _curvature(self) -> np.ndarray:
-        """F'' per cell, with its value in the wells standing in across the interfaces."""
-        material = self.scheme.material
-        at_points = material.potential()[2]
-        least = min(material.least_curvature, parallel.smallest(self.comm, at_points))
-        wells = max(least, -2 * least)  # exact for a quartic
-        cells = self.scheme.quadrature.cell_means(at_points)
-        if parallel.largest(self.comm, cells) <= _DRIFT * wells:
-            return np.full(len(cells), wells)
-        return np.maximum(cells, wells)
-
-    def _drifted(self, now: np.ndarray, then: np.ndarray) -> bool:
-        return parallel.anywhere(self.comm, ((now > _DRIFT * then) | (then > _DRIFT * now)).any())
+    def _robin(self, slopes: np.ndarray) -> np.ndarray | None:
+        """The diagonal that a wall law adds, where it restores and so makes a factor stiffer."""
+        region = self.scheme.boundary.region
+        diagonal = (np.maximum(slopes, 0) * region.weights) @ region.basis**2
+        return self._hybrid.from_walls(diagonal)
 
 
 class PresbLU(Presb):
     """Sparse factors invert both Helmholtz problems exactly."""
 
     transport_from = 0.5
-
-    def invert(self, problem: HelmholtzProblem) -> Helmholtz:
-        return factorise(self.scheme, self.options, problem)
+    is_exact = True
 
 
 class PresbAMG(Presb):
     """One multigrid cycle stands for each Helmholtz problem."""
 
-    def __init__(self, scheme: MixedDG, options: Options) -> None:
-        super().__init__(scheme, options)
-        self._multigrid = Multigrid(scheme, options)
 
-    def invert(self, problem: HelmholtzProblem) -> Helmholtz:
-        return self._multigrid.invert(problem)
-
-
-class AIR(PresbAMG):
+class AIR(Presb):
     """The factor with transport gets hypre's approximate ideal restriction."""
 
     transport_from = 0.0

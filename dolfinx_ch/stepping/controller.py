@@ -34,9 +34,9 @@ class Controller:
     def judge(self, step: float, error: float) -> bool:
         """Accept or reject a step, and choose the next. An error of 1 is the tolerance."""
         if self.fixed:
-            self.step = min(self.fixed, 2 * self.step)
+            self.step = min(self.fixed, self.step / _AFTER_FAILURE)
             return True
-        error = max(error, _LEAST_ERROR)
+        error = min(max(error, _LEAST_ERROR), 1e300)
         if step < 0.99 * min(self.step, self.max_step) and error <= self.previous_error:
             return True  # shortened to land on a time, which says nothing against the plan
         ratio = (

@@ -29,6 +29,18 @@ def warn(message: str) -> None:
     warnings.warn(message, SimulationWarning, stacklevel=2)
 
 
+class OnceEach:
+    """Gives one warning on each topic."""
+
+    def __init__(self) -> None:
+        self._topics: set[str] = set()
+
+    def __call__(self, topic: str, message: str) -> None:
+        if topic not in self._topics:
+            self._topics.add(topic)
+            warn(message)
+
+
 def require_dolfinx() -> None:
     try:
         # In this order: mpi4py loads the MPI library that the binary DOLFINx links to.

@@ -2,6 +2,9 @@
 
 import math
 import pickle
+import sys
+import time
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -13,6 +16,7 @@ import numpy as np
 from dolfinx_ch.support.errors import InputError, SolverError
 
 T = TypeVar("T")
+_PATIENCE_SECONDS = 20.0
 _SHARED = "raised_on_all_ranks"
 
 
@@ -118,6 +122,32 @@ def together(comm: MPI.Comm) -> Iterator[None]:
         first = next(filter(None, from_all(comm, failure and _portable(failure))))
         mark_shared(failure or first)
         raise failure or first
+
+
+@contextmanager
+def watched(private: MPI.Comm) -> Iterator[None]:
+    """As `together`, on a communicator of its own, for users' code that may communicate.
+
+    If the other ranks wait inside it for one that has failed, all that can be done is to abort.
+    """
+    failure = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    if private.size > 1:
+        arrival, deadline = private.Ibarrier(), time.monotonic() + _PATIENCE_SECONDS
+        while failure is not None and not arrival.Test():
+            if time.monotonic() > deadline:
+                traceback.print_exception(failure)
+                sys.stderr.flush()
+                time.sleep(0.5)  # or the launcher ends before it has passed that on
+                private.Abort(1)
+            time.sleep(0.001)
+        arrival.Wait()
+    with together(private):
+        if failure is not None:
+            raise failure
 
 
 def mark_shared(error: BaseException) -> None:

@@ -1,34 +1,60 @@
-"""Putting off Ctrl-C and SIGTERM until the state is saved."""
+"""Putting off Ctrl-C and SIGTERM until all ranks can leave a step together."""
 
 import signal
 import threading
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from mpi4py import MPI
 
-from dolfinx_ch.support.parallel import largest
+from dolfinx_ch.support.parallel import anywhere, largest
+
+# Launchers pass one Ctrl-C on several times. A later one is a user who will not wait.
+_REPEAT_SECONDS = 2.0
+
+
+class Abandoned(Exception):
+    """Leaves a step on all ranks, because a signal is waiting."""
+
+
+class _Pending:
+    number, since, depth = 0, 0.0, 0
+
+
+def is_pending(comm: MPI.Comm) -> bool:
+    return anywhere(comm, _Pending.number != 0)
 
 
 @contextmanager
-def deferred_signals(comm: MPI.Comm, notify: Callable[[], None]) -> Iterator[None]:
-    """Call `notify` on a signal, and let the signal act on all ranks once the body is done."""
-    received = 0
-
-    def handle(number: int, _: Any) -> None:
-        nonlocal received
-        received = number
-        notify()
-
-    in_main_thread = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGINT, signal.SIGTERM) if in_main_thread else ()
-    former = {number: signal.signal(number, handle) for number in numbers}
-    try:
+def deferred_signals(comm: MPI.Comm) -> Iterator[None]:
+    """Note a signal, and let it act on all ranks once the outermost such body is done."""
+    if _Pending.depth or threading.current_thread() is not threading.main_thread():
         yield
-        received = int(largest(comm, float(received)))
-    finally:
+        return
+    former: dict[int, Any] = {}
+
+    def restore() -> None:
         for number, handler in former.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
-    if received:
-        signal.raise_signal(received)
+
+    def handle(number: int, _: Any) -> None:
+        if not _Pending.number:
+            _Pending.number, _Pending.since = number, time.monotonic()
+        elif number == signal.SIGINT and time.monotonic() - _Pending.since > _REPEAT_SECONDS:
+            restore()
+            signal.raise_signal(number)
+
+    try:
+        _Pending.depth = 1
+        for number in (signal.SIGINT, signal.SIGTERM):
+            if signal.getsignal(number) != signal.SIG_IGN:
+                former[number] = signal.signal(number, handle)
+        yield
+        agreed = int(largest(comm, float(_Pending.number)))
+    finally:
+        restore()
+        late, _Pending.number, _Pending.depth = _Pending.number, 0, 0
+    if agreed or late:
+        signal.raise_signal(agreed or late)

@@ -1,0 +1,66 @@
+"""Keeping the fields where their laws are defined."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dolfinx_ch.support import parallel
+
+if TYPE_CHECKING:
+    from dolfinx_ch.discretisations.base import Discretisation
+
+# How much of the way to the edge one move may go.
+_TO_THE_EDGE = 0.9
+
+
+class Domain:
+    """Where nothing under a logarithm, a root or a fraction bar in F or d has changed its sign."""
+
+    def __init__(self, scheme: "Discretisation") -> None:
+        self._scheme, material = scheme, scheme.material
+        laws = (law for law in (material.potential_law, material.mobility_law) if law)
+        self._margins = [law.at(scheme.cells, m) for law in laws if (m := law.program.margins())]
+        self.is_limited = bool(material.potential_law.program.margins())
+
+    def __bool__(self) -> bool:
+        return bool(self._margins)
+
+    def shares(self, values: np.ndarray, change: np.ndarray) -> np.ndarray | float:
+        """How much of `change` each unknown may take, from `values` that are inside."""
+        before, after = self._at(values), self._at(values + change)
+        crosses = (before * after <= 0) & (before != 0)
+        if not parallel.anywhere(self._scheme.comm, crosses.any()):
+            return 1.0
+        with np.errstate(all="ignore"):
+            shares = np.where(crosses, _TO_THE_EDGE * before / (before - after), 1).min(axis=(0, 2))
+        if self._scheme.continuous:
+            return parallel.smallest(self._scheme.comm, shares)
+        return np.repeat(shares, self._scheme.cells.basis.shape[1])
+
+    def limited(self, values: np.ndarray) -> np.ndarray:
+        """A start whose overshoots leave the domain, drawn into the range of its own data.
+
+        Each cell is scaled about its mean, which keeps the mass (Zhang and Shu, 2010).
+        """
+        scheme = self._scheme
+        if scheme.continuous:
+            return values
+        points, per_cell = scheme.at_points(values), scheme.cells.basis.shape[1]
+        means = scheme.cells.means(points)[..., None]
+        flat = np.repeat(means, per_cell, axis=2).reshape(values.shape)
+        low, high = (bound[:, None, None] for bound in parallel.row_ranges(scheme.comm, values))
+        leaves = bool(self._margins) and (self._at(flat) * self._at(values) < 0).any()
+        if scheme.material.mobility_varies:
+            mobility = np.einsum("iicq->icq", scheme.material.unfloored_mobility(points))
+            leaves |= ((low > 0) & (points <= 0) & (mobility <= 0)).any()
+        if not parallel.anywhere(scheme.comm, leaves):
+            return values
+        with np.errstate(all="ignore"):
+            room = (np.clip(points, low, high) - means) / (points - means)
+        shares = np.where((points < low) | (points > high), room.clip(0, 1), 1).min(axis=(0, 2))
+        change = np.repeat(shares, per_cell) * (values - flat)
+        return flat + (self.shares(flat, change) if self._margins else 1) * change
+
+    def _at(self, values: np.ndarray) -> np.ndarray:
+        points = self._scheme.at_points(values)
+        return np.concatenate([law(points) for law in self._margins])

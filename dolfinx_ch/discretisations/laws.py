@@ -1,0 +1,190 @@
+"""A model's laws as UFL expressions on a mesh."""
+
+import functools
+import inspect
+import operator
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import extract_coefficients
+from ufl.algorithms.analysis import extract_constants
+from ufl.corealg.map_dag import map_expr_dag
+from ufl.corealg.multifunction import MultiFunction
+
+from dolfinx_ch.meshes.expressions import on_mesh
+from dolfinx_ch.physics.matrices import is_list, per_field
+from dolfinx_ch.physics.model import Model
+from dolfinx_ch.support.errors import InputError
+
+
+class Laws:
+    """F, d, u and S in the functions `phi` and `mu` and the constant `time`.
+
+    An absent velocity or source is None. `version` counts the times that a `Function` in any law
+    may have changed, so that samples of it can be kept in between.
+    """
+
+    def __init__(self, model: Model, phi: list[fem.Function], mu: list[fem.Function]) -> None:
+        self.mesh = mesh = phi[0].function_space.mesh
+        self.phi, self.mu, self.version = phi, mu, 0
+        self.time = fem.Constant(mesh, 0.0)
+        self.energy_scale = fem.Constant(mesh, 1.0)
+        self.floors = fem.Constant(mesh, np.full(len(phi), model.mobility_floor or 0.0))
+        self.fields = [_Symbol(function) for function in phi]
+        self.potentials = [_Symbol(function) for function in mu]
+        self.symbols: dict[str, Any] = {"x": ufl.SpatialCoordinate(mesh), "t": _Symbol(self.time)}
+        self.symbols |= zip(model.names.saved, self.fields + self.potentials, strict=True)
+        self._names = names = model.fields
+        in_fields = [*names, "x", "t"]
+
+        self.potential = self.expression("potential", model.potential, in_fields, names)
+        if model.surface_tension:
+            self.potential = self.energy_scale * self.potential
+        self.slopes = self.derivatives([self.potential])
+        self.mobility = [
+            [self.expression("mobility", entry, in_fields, names) for entry in row]
+            for row in model.mobility_rows
+        ]
+        self.velocity = None
+        if model.velocity is not None:
+            shape = (mesh.geometry.dim,)
+            self.velocity = _unless_zero(
+                self.expression("velocity", model.velocity, "xt", "xt", shape)
+            )
+        self.sources = self._sources(model.source, in_fields)
+
+    def expression(
+        self,
+        key: str,
+        given: Any,
+        allowed: Collection[str],
+        in_order: Sequence[str] = (),
+        shape: tuple[int, ...] | None = (),
+    ) -> Any:
+        """A user's law, checked. It names any of `allowed`, or takes the symbols `in_order`."""
+        try:
+            if callable(given) and not isinstance(given, ufl.core.expr.Expr):
+                given = self._called(given, list(allowed), list(in_order))
+            expression = _as_ufl(given)
+        except InputError:
+            raise
+        except (TypeError, ValueError, IndexError, ArithmeticError) as error:
+            raise InputError(
+                f"{key} is not a UFL expression ({error!s:.100}). Give a function of "
+                f"({', '.join(allowed)}), or some of these, that uses **, ufl.sin, ufl.conditional "
+                "and the like, not math or NumPy."
+            ) from error
+        if shape is not None and expression.ufl_shape != shape:
+            wanted = f"{shape[0]} components" if shape else "a scalar"
+            raise InputError(f"{key} has shape {expression.ufl_shape}. Give {wanted}.")
+        return map_expr_dag(_PowersAsProducts(), on_mesh(key, expression, self.mesh))
+
+    def derivatives(self, expressions: Sequence[Any], by: Sequence[Any] | None = None) -> list[Any]:
+        """Each expression's derivative by each field, or by each of `by`, row after row."""
+        return [ufl.diff(entry, symbol) for entry in expressions for symbol in by or self.fields]
+
+    def floored_mobility(self, group: Sequence[int]) -> list[list[Any]]:
+        d = self.mobility
+        return [
+            [ufl.max_value(d[i][i], self.floors[i]) if i == j else d[i][j] for j in group]
+            for i in group
+        ]
+
+    def resistance(self, group: Sequence[int]) -> list[list[Any]]:
+        """d⁻¹ among these fields, by Gauss-Jordan elimination."""
+        rows = self.floored_mobility(group)
+        for k in range(len(rows)):
+            pivot, rows[k][k] = rows[k][k], 1.0
+            rows[k] = [entry / pivot for entry in rows[k]]
+            for i in set(range(len(rows))) - {k}:
+                factor, rows[i][k] = rows[i][k], 0.0
+                rows[i] = [a - factor * b for a, b in zip(rows[i], rows[k], strict=True)]
+        return rows
+
+    def callers_inputs(self, expressions: Sequence[Any]) -> list[Any]:
+        """The functions and constants in these laws that are not our own."""
+        ours = {*map(id, [*self.phi, *self.mu, self.time, self.energy_scale, self.floors])}
+        found = {id(item): item for law in expressions for item in inputs(ufl.as_ufl(law))}
+        return [item for key, item in found.items() if key not in ours]
+
+    def _called(self, law: Callable, allowed: list[str], in_order: list[str]) -> Any:
+        try:
+            parameters = list(inspect.signature(law).parameters.values())
+        except ValueError:  # a built-in function
+            return law(*(self.symbols[name] for name in in_order))
+        required = [
+            p.name
+            for p in parameters
+            if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
+        ]
+        kinds = {parameter.kind for parameter in parameters}
+        # The one argument of F or d is the one field, even if it is called x or t.
+        is_the_field = len(required) == len(in_order) == 1
+        takes_all = inspect.Parameter.VAR_KEYWORD in kinds
+        takes_all &= inspect.Parameter.VAR_POSITIONAL not in kinds
+        if takes_all and set(required) <= set(allowed) and not is_the_field:
+            return law(**{name: self.symbols[name] for name in allowed})
+        by_name = bool(required or not parameters) and set(required) <= set(allowed)
+        if in_order == ["x", "t"] and required in (["x"], ["t"]) and len(parameters) > 1:
+            by_name = False  # (x, t=0)
+        if by_name and not is_the_field:
+            return law(**{name: self.symbols[name] for name in required})
+        if len(in_order) > 1 and set(required) & set(self.symbols) - set(in_order):
+            raise TypeError(f"it takes ({', '.join(required)})")
+        return law(*(self.symbols[name] for name in in_order))
+
+    def _sources(self, given: Any, allowed: list[str]) -> list[Any] | None:
+        count = len(self.phi)
+        if given is None:
+            return None
+        if is_list(given):
+            entries = per_field("source", given, count)
+            sources = [
+                self.expression("source", 0 if s is None else s, allowed, "xt") for s in entries
+            ]
+        elif count == 1:
+            sources = [self.expression("source", given, allowed, "xt")]
+        else:
+            whole = self.expression("source", given, allowed, "xt", None)
+            if _unless_zero(whole) is not None and whole.ufl_shape != (count,):
+                raise InputError(f"source needs an entry for each of the {count} fields.")
+            sources = [whole[i] for i in range(count)] if whole.ufl_shape else [whole]
+        return sources if any(_unless_zero(source) is not None for source in sources) else None
+
+
+def inputs(expression: Any) -> list[Any]:
+    """The functions and constants in a UFL expression or form."""
+    return [*extract_coefficients(expression), *extract_constants(expression)]
+
+
+def _as_ufl(given: Any) -> Any:
+    if isinstance(given, np.ndarray | np.generic):
+        given = given.tolist()
+    if isinstance(given, list | tuple):
+        return ufl.as_vector([_as_ufl(entry) for entry in given])
+    return ufl.as_ufl(given)
+
+
+def _unless_zero(expression: Any) -> Any:
+    return None if isinstance(expression, ufl.constantvalue.Zero) else expression
+
+
+class _Symbol(ufl.classes.Variable):
+    """Has no value, so that `math.sin(t)` fails where it would keep the sine of 0 for ever."""
+
+    def evaluate(self, *_: Any) -> Any:
+        raise ValueError("a variable is used as a number")
+
+
+class _PowersAsProducts(MultiFunction):
+    """Compiled forms call `pow` for x³, which costs more than the rest of a kernel."""
+
+    expr: Callable = MultiFunction.reuse_if_untouched
+
+    def power(self, node: Any, base: Any, exponent: Any) -> Any:
+        if isinstance(exponent, ufl.constantvalue.RealValue) and float(exponent) in range(2, 9):
+            return functools.reduce(operator.mul, [base] * int(exponent))
+        return self.reuse_if_untouched(node, base, exponent)

@@ -1,0 +1,151 @@
+"""What the laws are like among the initial fields: their sizes, their faults and their phases."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dolfinx_ch.discretisations.regions import Points
+from dolfinx_ch.physics.phases import Phases, Potential, coexisting
+from dolfinx_ch.support import parallel
+from dolfinx_ch.support.errors import InputError
+
+if TYPE_CHECKING:
+    from dolfinx_ch.discretisations.base import Discretisation
+
+_BLENDS = 17
+
+
+def survey(scheme: "Discretisation", values: np.ndarray) -> None:
+    """Check that the laws are defined for these fields, and give the material their sizes."""
+    material, comm, n = scheme.material, scheme.comm, scheme.count
+    points = scheme.at_points(values)
+    bulk = material.potential(points)
+    tables = {"potential": bulk.value, "potential's derivative": bulk.slope}
+    tables["potential's second derivative"] = bulk.curvature
+    if material.mobility_varies:
+        tables["mobility"] = material.unfloored_mobility(points)
+    for name, table in tables.items():
+        if parallel.anywhere(comm, not np.isfinite(table).all()):
+            raise InputError(
+                f"The {name} is not finite for the initial {_spans(scheme, values)}. Start inside "
+                "its domain; for logarithms use flory_huggins, which is defined for every phi."
+            )
+
+    # A sharp start skips the values between its phases, so blend each cell with the mean.
+    centres = Points(scheme.geometry, scheme.cells.reference[:1])
+    first, means = points[:, :, :1], scheme.means(values)[:, None, None]
+    blends = [share * first + (1 - share) * means for share in np.linspace(0, 1, _BLENDS)]
+    law = material.potential_law.at(centres)
+    curvature = _finite([material.potential(blend, law).curvature for blend in blends])
+    low, high = parallel.row_ranges(comm, np.einsum("iip->ip", curvature))
+    own = parallel.row_ranges(comm, np.einsum("iicq->icq", bulk.curvature))
+    material.least_curvature, material.greatest_curvature = (
+        np.fmin(low, own[0]),
+        np.fmax(high, own[1]),
+    )
+    least = (material.least_curvature / scheme.kappa.diagonal()).min()
+    if n > 1:
+        root = np.linalg.inv(np.linalg.cholesky(scheme.kappa))
+        hessians = root @ material.potential(first, law).curvature[..., 0].T @ root.T
+        least = min(least, parallel.smallest(comm, np.linalg.eigvalsh(hessians)))
+    material.sharpness = max(-least, 0.0)
+
+    if material.mobility_law is not None:
+        law = material.mobility_law.at(centres)
+        scanned = _finite([material.unfloored_mobility(blend, law) for blend in blends])
+        _survey_mobility(scheme, values, np.dstack([scanned, tables["mobility"].reshape(n, n, -1)]))
+
+
+def resurvey(scheme: "Discretisation", values: np.ndarray) -> None:
+    """Let the default floors and the contact angles follow laws that have changed."""
+    material = scheme.material
+    if material.mobility_varies:
+        mobility = material.unfloored_mobility(scheme.at_points(values))
+        material.reset_floors(parallel.row_ranges(scheme.comm, np.einsum("iicq->icq", mobility))[1])
+        material.lower_floors(values)
+    scheme.set_wetting(values)
+
+
+def _survey_mobility(scheme: "Discretisation", values: np.ndarray, mobility: np.ndarray) -> None:
+    comm, material = scheme.comm, scheme.material
+    greatest = parallel.row_ranges(comm, np.einsum("iip->ip", mobility))[1]
+    greatest = np.maximum(greatest, scheme.model.mobility_floor or 0)
+    if (greatest <= 0).any():
+        raise InputError(
+            f"The mobility is not positive anywhere for the initial {_spans(scheme, values)}. "
+            "Check its sign, or set mobility_floor."
+        )
+    scaled = mobility / np.sqrt(np.outer(greatest, greatest))[..., None]
+    if parallel.largest(comm, abs(scaled - scaled.transpose(1, 0, 2))) > 1e-9:
+        raise InputError(
+            "mobility is not symmetric. Give the same entry on both sides of its diagonal."
+        )
+    material.mobility = np.diag(greatest)
+    material.reset_floors(greatest)
+    material.lower_floors(values)
+    if scheme.model.mobility_couples:
+        floored = material.floored_mobility(scheme.at_points(values)).reshape(*scaled.shape[:2], -1)
+        scaled = floored.T / np.sqrt(np.outer(greatest, greatest))
+        if parallel.smallest(comm, np.linalg.eigvalsh(scaled)) <= 0:
+            raise InputError(
+                f"mobility is not positive definite for the initial {_spans(scheme, values)}."
+            )
+
+
+def two_phases(scheme: "Discretisation", values: np.ndarray, key: str) -> Phases:
+    """The first field's coexisting values, or an InputError that blames `key`."""
+    comm, kappa, field = scheme.comm, scheme.kappa, scheme.model.fields[0]
+    program = scheme.material.potential_law.program
+    curvature = program.outputs[1 + scheme.count]
+    leaves = [program.steps[number] for number in program.needed_for([curvature])]
+    mixed = (program.steps[n] for n in program.outputs[2 + scheme.count : 1 + 2 * scheme.count])
+    if program.leaves[curvature] & {"x", "time", "sample"}:
+        raise InputError(
+            f"{key} needs a potential whose two phases are the same everywhere and always. Give "
+            "the free energy, and a wall's energy, in their own units."
+        )
+    if (
+        any(step[0] == "phi" and step[1] for step in leaves)
+        or any(step != ("number", 0.0) for step in mixed)
+        or kappa[0, 1:].any()
+    ):
+        raise InputError(
+            f"{key} is for the first field, {field}, and needs a free energy that does not couple "
+            "it to the others. Give the free energy, and a wall's energy, in their own units."
+        )
+    low, high = parallel.row_ranges(comm, values)
+    phases = coexisting(_along_first(scheme, scheme.means(values)), kappa[0, 0], low[0], high[0])
+    if phases is None:
+        raise InputError(f"{key} needs a potential with two phases, and this one has one.")
+    return phases
+
+
+def _along_first(scheme: "Discretisation", means: np.ndarray) -> Potential:
+    law, n = scheme.material.potential_law, scheme.count
+    place = parallel.summed(scheme.comm, scheme.cells.x[:, 0, 0] * (scheme.comm.rank == 0))
+
+    def potential(first: np.ndarray) -> np.ndarray:
+        fields = np.vstack([first, np.outer(means[1:], np.ones_like(first))])
+        return law.at(_Anywhere(place, len(first)))(fields)[[0, 1, 1 + n]]
+
+    return potential
+
+
+class _Anywhere:
+    """One place, many times. What differs between places is linear in φ, so it moves no phase."""
+
+    def __init__(self, place: np.ndarray, count: int) -> None:
+        self.shape, self.x = (count,), np.repeat(place[:, None], count, axis=1)
+
+    def sample(self, expression: Any) -> np.ndarray:
+        return np.ones((int(np.prod(expression.ufl_shape)), *self.shape))
+
+
+def _finite(tables: list[np.ndarray]) -> np.ndarray:
+    joined = np.dstack([table.reshape(*table.shape[:2], -1) for table in tables])
+    return joined[:, :, np.isfinite(joined).all(axis=(0, 1))]
+
+
+def _spans(scheme: "Discretisation", values: np.ndarray) -> str:
+    ranges = zip(scheme.model.fields, *parallel.row_ranges(scheme.comm, values), strict=True)
+    return " and ".join(f"{name} from {low:.6g} to {high:.6g}" for name, low, high in ranges)

@@ -1,0 +1,113 @@
+"""What a caller has changed between steps, and how the next step answers."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_ch.discretisations.survey import resurvey
+from dolfinx_ch.simulation.system import PhaseSystem
+from dolfinx_ch.stepping.march import March
+from dolfinx_ch.stepping.stepper import Candidate, State
+from dolfinx_ch.support import parallel
+
+# A value that lags by a step makes an error of first order, which gets this many tolerances.
+_LAG_TOLERANCES = 10.0
+_REPEATS_TO_WARN = 3
+
+
+class Watched:
+    """The caller's own functions and constants in some laws."""
+
+    def __init__(self, inputs: Sequence[Any]) -> None:
+        self._inputs = inputs
+        self._kept = [array.copy() for array in self._arrays()]
+
+    def have_changed(self) -> bool:
+        """On this rank, since the last call."""
+        if all(
+            np.array_equal(*pair, equal_nan=True)
+            for pair in zip(self._arrays(), self._kept, strict=True)
+        ):
+            return False
+        self._kept = [array.copy() for array in self._arrays()]
+        return True
+
+    def _arrays(self) -> list[np.ndarray]:
+        return [
+            np.ravel(i.value) if isinstance(i, fem.Constant) else i.x.array for i in self._inputs
+        ]
+
+
+class Changes:
+    def __init__(self, system: PhaseSystem, march: March, integrands: list[Any]) -> None:
+        self._system, self._march = system, march
+        scheme, laws = system.scheme, system.scheme.laws
+        of_walls = [law for side in scheme.boundary.sides for law in side.laws]
+        material = [laws.potential, *(d for row in laws.mobility for d in row), *of_walls]
+        forcing = [
+            *(laws.sources or []),
+            *([] if scheme.model.velocity is None or laws.velocity is None else [laws.velocity]),
+        ]
+        ours = scheme.boundary.phases
+        self._watched = [
+            Watched([item for item in laws.callers_inputs(listed) if item is not ours])
+            for listed in (material, forcing + system.more_laws(), integrands)
+        ]
+        self._repeats, self._is_pending = 0, False
+
+    def adopted(
+        self, state: State, fields: np.ndarray, last: tuple[State, Candidate] | None
+    ) -> State:
+        """The state to go on from, where the caller's functions now hold `fields`."""
+        system, scheme = self._system, self._system.scheme
+        found = [watched.have_changed() for watched in self._watched]
+        found.append(not np.array_equal(fields, system.fields(state.values)))
+        in_material, in_forcing, _, in_fields = changed = parallel.summed(scheme.comm, found) > 0
+        if changed[:3].any():
+            scheme.laws.version += 1
+        if in_forcing and last is not None:
+            self._limit_lag(state, *last)
+        self._is_pending |= in_material or in_fields  # stays set if they are refused
+        if not self._is_pending:
+            self._repeats = 0
+            return state
+        values = state.values.copy()
+        system.fields(values)[:] = fields
+        scheme.set_time(state.time)
+        if not parallel.anywhere(scheme.comm, not np.isfinite(fields).all()):
+            resurvey(scheme, fields)
+        state = system.restarted(state.time, values)
+        self._is_pending, self._repeats = False, self._repeats + (last is not None)
+        self._march.restart()
+        if self._repeats >= _REPEATS_TO_WARN and self._steps_are_ours:
+            system.warn(
+                "lag",
+                "A field, or a value in the potential, the mobility or a wall, is changed at every "
+                "step, and the error control cannot see that coming. Set max_step, or write the "
+                "change as a law of the fields and t.",
+            )
+        return state
+
+    @property
+    def _steps_are_ours(self) -> bool:
+        controller = self._march.controller
+        return not controller.fixed and controller.max_step == math.inf
+
+    def _limit_lag(self, state: State, before: State, step: Candidate) -> None:
+        """The forcing has jumped, so it was probably wrong by half that during the last step."""
+        system, length = self._system, state.time - before.time
+        if not self._steps_are_ours:
+            return
+        with np.errstate(all="ignore"):
+            jump = sum(
+                system.forcing(state.time, state.values).values(), -sum(step.forcing.values())
+            )
+            error = system.error(
+                before, math.inf, state.values, length / 2 * (jump + 0 * state.values)
+            )
+        if error > 0:
+            shortening = max(math.sqrt(_LAG_TOLERANCES / error), 1e-3)
+            self._march.controller.step = min(self._march.controller.step, length * shortening)

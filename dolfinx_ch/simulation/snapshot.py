@@ -1,0 +1,70 @@
+"""All that a run needs to go on, in a form that knows no file."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_ch.discretisations.survey import resurvey
+from dolfinx_ch.simulation.history import Row
+from dolfinx_ch.simulation.system import PhaseSystem
+from dolfinx_ch.stepping.controller import Controller
+from dolfinx_ch.stepping.stepper import State
+from dolfinx_ch.support.errors import warn
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """Scalar Lagrange or DG `functions` by name, `numbers` that JSON can hold, and the history."""
+
+    functions: dict[str, fem.Function]
+    numbers: dict[str, Any]
+    rows: list[Row]
+
+
+def taken(system: PhaseSystem, state: State, controller: Controller, rows: list[Row]) -> Snapshot:
+    functions, numbers = system.stored(state)
+    numbers |= {
+        "model": _model_sizes(system, state),
+        "mobility_floor": system.scheme.laws.floors.value.tolist(),
+        "free_energy": state.energy.value,
+        "step": controller.step,
+        "fixed_step": controller.fixed,
+        "previous_error": controller.previous_error,
+    }
+    return Snapshot(functions, numbers, rows)
+
+
+def resumed(system: PhaseSystem, controller: Controller, snapshot: Snapshot) -> State:
+    """The snapshot's state. The controller and the mobility's floor get their saved values."""
+    scheme, numbers = system.scheme, snapshot.numbers
+    system.forget()
+    state = system.restored(snapshot.functions, numbers)
+    energy, sizes = state.energy, _model_sizes(system, state)
+    if not (
+        np.allclose(numbers["model"], sizes, rtol=1e-9, atol=0)
+        and math.isclose(
+            numbers["free_energy"], energy.value, rel_tol=1e-12, abs_tol=100 * energy.round_off
+        )
+    ):
+        warn(
+            "The checkpoint was written with another kappa, potential or mobility. The run goes "
+            "on from its fields and history, with the present ones."
+        )
+        resurvey(scheme, system.fields(state.values))
+        state = system.restarted(state.time, state.values)
+    elif scheme.model.mobility_floor is None:
+        scheme.laws.floors.value = np.broadcast_to(numbers["mobility_floor"], scheme.count)
+    if controller.fixed is None:
+        controller.step, controller.previous_error = numbers["step"], numbers["previous_error"]
+    return state
+
+
+def _model_sizes(system: PhaseSystem, state: State) -> list[float]:
+    scheme = system.scheme
+    scheme.set_time(state.time)
+    return scheme.kappa.ravel().tolist() + scheme.material.typical_mobility(
+        system.fields(state.values)
+    )

@@ -1,0 +1,82 @@
+"""How large an error in the fields may be."""
+
+import math
+
+import numpy as np
+
+from dolfinx_ch.discretisations import Discretisation
+from dolfinx_ch.discretisations.energy import Energy
+from dolfinx_ch.support import parallel
+
+# Without an `atol`: shares of a field's size, and of its variation if that is faint.
+_OF_SIZE, _OF_VARIATION = 1e-4, 5e-4
+_ROUND_OFF = 3e-13
+_TINY = 1e-150
+
+
+class Tolerance:
+    """With `atol`, an unknown may be wrong by atol + rtol |φ|.
+
+    Without, a field's mean and its variation about the mean are each held to their own size. So
+    neither the field's unit nor a large mean under a faint ripple matters.
+    """
+
+    def __init__(self, scheme: Discretisation, atol: float | None, rtol: float) -> None:
+        self._scheme, self._atol, self._rtol = scheme, atol, rtol
+        # The greatest |φ| so far. Far below it, a field that decays holds only round-off.
+        self.peaks = np.zeros(scheme.count)
+
+    def allowed(self, fields: np.ndarray, energy: Energy) -> np.ndarray:
+        """Per unknown, for an error that varies in space. `energy` is of nearby fields."""
+        if self._atol is not None:
+            return self._atol + self._rtol * abs(fields)
+        low, high = parallel.row_ranges(self._scheme.comm, fields)
+        size = np.maximum(abs(low), abs(high))
+        # Where F'' hardly varies, the field is only a ripple on its way to the potential's wells.
+        least, greatest = energy.least_curvature, energy.greatest_curvature
+        grown = np.where(least < 0, ((greatest - least) / (abs(least) + _TINY)).clip(0.01, 1), 1)
+        atol = np.minimum(_OF_SIZE * size / grown, _OF_VARIATION * (high - low) / 2)
+        atol += _ROUND_OFF * np.maximum(size, self.peaks)
+        allowed = atol[:, None] + self._rtol * abs(fields - (low + high)[:, None] / 2)
+        return np.maximum(allowed, _TINY, out=allowed)
+
+    def scales(self, allowed: np.ndarray) -> np.ndarray:
+        """Units in which all fields count alike, as [field, 1]. That of zeros is small."""
+        sizes = parallel.row_ranges(self._scheme.comm, allowed)[1] / _OF_SIZE
+        known = sizes > 1e10 * _TINY
+        sizes = np.where(known, sizes, 1e-6 * sizes[known].min() if known.any() else 1.0)
+        return 2.0 ** np.round(np.log2(sizes))[:, None]  # a power of two scales without round-off
+
+    def norm(
+        self,
+        error: np.ndarray,
+        fields: np.ndarray,
+        energy: Energy,
+        before: np.ndarray,
+        is_brief: bool = False,
+    ) -> float:
+        """Of an error in the step from `before` to `fields`: the worst field's root mean square.
+
+        A field that starts from nothing has no size to compare with, so a step that `is_brief`
+        may make it in any shape.
+        """
+        comm = self._scheme.comm
+        if self._atol is not None:
+            ratios = error / (
+                self._atol + self._rtol * np.maximum(abs(fields), abs(fields - error))
+            )
+        else:
+            allowed, means = self.allowed(fields, energy), self._scheme.means(error)[:, None]
+            low, high = parallel.row_ranges(comm, fields)
+            of_mean = _OF_SIZE * np.maximum(abs(low), abs(high))
+            if is_brief:
+                (least, most), (low, high) = (
+                    parallel.row_ranges(comm, a) for a in (fields - before, before)
+                )
+                allowed += np.where(most - least >= high - low, most - least, 0)[:, None]
+                made = np.maximum(abs(least), abs(most))
+                of_mean += np.where(made >= np.maximum(abs(low), abs(high)), made, 0)
+            ratios = (error - means) / allowed
+            ratios += means / (allowed + of_mean[:, None])
+        squares = parallel.summed(comm, np.einsum("ij,ij->i", ratios, ratios))
+        return math.sqrt(squares.max() / self._scheme.size)

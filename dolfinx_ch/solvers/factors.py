@@ -1,0 +1,186 @@
+"""The factored preconditioner of one field.
+
+With μ and the fluxes eliminated, the Jacobian is M/a + T + K M⁻¹ (W + κL), for the stage weight a
+and the mass matrix W weighted by F''. It is preconditioned by
+
+    ((M/a + T) Γ⁻¹ + K) M⁻¹ (ΓM + κL),    Γ = max(F'', √(κ / (a d))) in each cell,
+
+which has the same zeroth- and fourth-order terms. Each factor is a Helmholtz problem. A field
+that is not conserved has K = dM, and needs only one.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_ch.discretisations import MixedDG
+from dolfinx_ch.solvers.helmholtz import Helmholtz, HelmholtzProblem
+from dolfinx_ch.support import parallel
+
+# Set-up is reused until a coefficient has changed by this factor.
+_DRIFT = 2.0
+# Beyond this many cells, a diffusion length makes a factor singular to round-off.
+_LONGEST_DIFFUSION = 1e5
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """Of one field. `curvature` is per cell, and `mobility` one number or [cell, point].
+
+    The Robin terms are what walls add to the diagonals of κL and of K.
+    """
+
+    weight: float
+    kappa: float
+    curvature: np.ndarray
+    mobility: np.ndarray | float
+    has_transport: bool
+    phi_robin: np.ndarray | None
+    mu_robin: np.ndarray | None
+
+
+class Factors:
+    """`make` gives a Helmholtz solver, for problems with transport or without."""
+
+    def __init__(self, scheme: MixedDG, field: int, make: Callable[[bool], Helmholtz]) -> None:
+        self._scheme, self._field, self._make = scheme, field, make
+        self._is_conserved = bool(scheme.model.conserved[field])
+        self._solvers: dict[tuple[str, bool], Helmholtz] = {}
+        self.forget()
+
+    def forget(self) -> None:
+        self._frozen: dict[str, np.ndarray] = {}
+
+    @property
+    def stiffness(self) -> float:
+        """How much μ changes with φ, at the least."""
+        return parallel.smallest(self._scheme.comm, self._gamma)
+
+    def update(self, now: Coefficients) -> None:
+        scheme, weight = self._scheme, now.weight
+        varies = np.ndim(now.mobility) > 0
+        typical = parallel.largest(scheme.comm, now.mobility)
+        by_cell = np.full(len(now.curvature), typical)
+        if not self._is_conserved:
+            self._update_single(now, scheme.cells.means(now.mobility) if varies else by_cell)
+            return
+        if varies:
+            by_cell = 1 / scheme.cells.means(1 / now.mobility)
+        longest = (_LONGEST_DIFFUSION * scheme.cell_size) ** 2
+        least = max(parallel.smallest(scheme.comm, now.curvature), now.kappa / longest)
+        weight = min(weight, longest / (typical * least))
+        balanced = np.sqrt(now.kappa / (weight * by_cell))
+        gamma = np.maximum(now.curvature, balanced)
+
+        renew_second = self._drifted("gamma", gamma)
+        is_stale = renew_second or self._drifted("diffusivity", weight * now.mobility)
+        if not is_stale and now.has_transport == self._has_transport:
+            return
+        fixed_phi, fixed_mu = (
+            scheme.hybrid.fixed_phi[self._field],
+            scheme.hybrid.fixed_mu[self._field],
+        )
+        # With short steps and a constant mobility the factors are equal, and one serves twice.
+        differ = (
+            varies or now.has_transport or now.phi_robin is not None or now.mu_robin is not None
+        )
+        differ = differ or (now.curvature > balanced).any() or (fixed_phi != fixed_mu).any()
+        differ = parallel.anywhere(scheme.comm, differ)
+        if renew_second or not differ:
+            self._frozen["gamma"], self._gamma = gamma, np.repeat(gamma, scheme.hybrid.nodes)
+            robin = None if now.phi_robin is None else now.phi_robin / now.kappa
+            self._second = self._inverse(
+                "second", HelmholtzProblem(gamma / now.kappa, fixed_phi, None, robin)
+            )
+        self._frozen["diffusivity"] = np.asarray(weight * now.mobility)
+        self._weight, self._kappa, self._mobility = weight, now.kappa, typical
+        self._first, self._has_transport = self._second, now.has_transport
+        if differ:
+            problem = HelmholtzProblem(
+                1 / (weight * typical * self._frozen["gamma"]),
+                fixed_mu,
+                typical / now.mobility if varies else None,  # type: ignore[arg-type]
+                None if now.mu_robin is None else now.mu_robin / typical,
+                (weight, scheme.forms.transport[self._field]) if now.has_transport else None,
+            )
+            self._first = self._inverse("first", problem)
+
+    def apply(self, evolution: np.ndarray, potential: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The changes of φ and μ that answer the residuals of their two equations."""
+        scheme, split = self._scheme, self._scheme.hybrid.split
+        if not self._is_conserved:
+            return self._apply_single(evolution, potential)
+        # The traces' rows nearly cancel the cells' where φ is smooth, so they go together.
+        gathered = scheme.hybrid.gathered(potential)
+        load = evolution.copy()
+        load[:split] += gathered / (self._weight * self._gamma)
+        if self._has_transport:
+            carried = scheme.project(gathered[None])[0] / self._gamma
+            load[:split] += scheme.forms.transport[self._field] @ carried
+        mu = self._first.solve(load) / self._mobility
+        load = -potential
+        load[:split] += scheme.weigh(mu[None, :split])[0]
+        return self._second.solve(load) / self._kappa, mu
+
+    def _update_single(self, now: Coefficients, mobility: np.ndarray) -> None:
+        scheme, relaxing = self._scheme, 1 / (now.weight * mobility)
+        gamma = relaxing + np.maximum(now.curvature, 0)
+        is_stale = self._drifted("gamma", gamma) or self._drifted("mobility", mobility)
+        if is_stale or now.has_transport != self._has_transport:
+            self._frozen = {"gamma": gamma, "mobility": mobility}
+            self._gamma, self._mobility = (
+                np.repeat(a, scheme.hybrid.nodes) for a in (gamma, mobility)
+            )
+            self._weight, self._kappa, self._has_transport = (
+                now.weight,
+                now.kappa,
+                now.has_transport,
+            )
+            carrying = now.weight * parallel.largest(scheme.comm, relaxing / gamma)
+            problem = HelmholtzProblem(
+                np.maximum(gamma / now.kappa, (_LONGEST_DIFFUSION * scheme.cell_size) ** -2),
+                scheme.hybrid.fixed_phi[self._field],
+                None,
+                None if now.phi_robin is None else now.phi_robin / now.kappa,
+                (carrying, scheme.forms.transport[self._field]) if now.has_transport else None,
+            )
+            self._second = self._inverse("second", problem)
+
+    def _apply_single(
+        self, evolution: np.ndarray, potential: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        scheme, split = self._scheme, self._scheme.hybrid.split
+        load, mu = -potential, np.zeros_like(potential)
+        load[:split] += evolution[:split] / self._mobility
+        phi = self._second.solve(load) / self._kappa
+        rest = evolution[:split]
+        if self._has_transport:
+            rest = rest - scheme.forms.transport[self._field] @ phi[:split]
+        mu[:split] = (scheme.project(rest[None])[0] - phi[:split] / self._weight) / self._mobility
+        return phi, mu
+
+    def _inverse(self, role: str, problem: HelmholtzProblem) -> Helmholtz:
+        key = (role, problem.transport is not None)
+        if key not in self._solvers:
+            self._solvers[key] = self._make(key[1])
+        self._solvers[key].update(problem)
+        return self._solvers[key]
+
+    def _drifted(self, name: str, now: np.ndarray | float) -> bool:
+        if name not in self._frozen:
+            return True
+        then = self._frozen[name]
+        return parallel.anywhere(
+            self._scheme.comm, np.any((now > _DRIFT * then) | (then > _DRIFT * now))
+        )
+
+
+def cell_curvature(scheme: MixedDG, at_points: np.ndarray, least_known: float) -> np.ndarray:
+    """F'' per cell, with its value in the wells standing in across the interfaces."""
+    least = min(least_known, parallel.smallest(scheme.comm, at_points))
+    wells = max(least, -2 * least)  # exact for a quartic
+    cells = scheme.cells.means(at_points)
+    if parallel.largest(scheme.comm, cells) <= _DRIFT * wells:
+        return np.full(len(cells), wells)
+    return np.maximum(cells, wells)
