@@ -1,7 +1,10 @@
 """The command line: its arguments, messages and exit status."""
 
 import argparse
+import gc
+import importlib
 import os
+import re
 import signal
 import sys
 import traceback
@@ -41,17 +44,31 @@ def main(arguments: list[str] | None = None) -> int:
             return _example(**options)
         # Ranks that each start a thread per core slow one another down many times over.
         os.environ.setdefault("OMP_NUM_THREADS", "1")
-        require_dolfinx()
+        # We only read HDF5 files, and some cluster file systems refuse the lock that it takes.
+        os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
+        _load_libraries(own_process=arguments is None)
     except (InputError, ImportError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
     return _run_on_all_ranks(command, options)
 
 
+def _load_libraries(own_process: bool) -> None:
+    """Libraries make no garbage, and searching them for it is a sixth of the start and the exit."""
+    if own_process:
+        gc.disable()
+    require_dolfinx()
+    importlib.import_module("dolfinx_ch.commands")
+    if own_process:
+        gc.freeze()
+        gc.enable()
+
+
 def _run_on_all_ranks(command: str, options: dict[str, Any]) -> int:
     from mpi4py import MPI
 
     from dolfinx_ch import commands
+    from dolfinx_ch.support.parallel import is_shared
 
     comm = MPI.COMM_WORLD
 
@@ -67,17 +84,17 @@ def _run_on_all_ranks(command: str, options: dict[str, Any]) -> int:
         with warnings.catch_warnings(action="always", category=SimulationWarning):
             warnings.showwarning = lambda message, *_, **__: report("warning", message)
             getattr(commands, command)(comm, **options)
-    except (InputError, SolverError, OSError) as error:  # raised on all ranks together
-        report("error", error)
-        return 2 if isinstance(error, InputError) else 3 if isinstance(error, SolverError) else 1
     except Signalled as stop:
         report("stopped", signal.Signals(stop.args[0]).name)
         return 128 + stop.args[0]
-    except Exception:
-        if comm.size == 1:
+    except Exception as error:
+        if comm.size > 1 and not is_shared(error):
+            traceback.print_exc()
+            comm.Abort(1)  # or the other ranks would wait for this one for ever
+        if not isinstance(error, InputError | SolverError | OSError):
             raise
-        traceback.print_exc()
-        comm.Abort(1)  # or the other ranks would wait for this one for ever
+        report("error", error)
+        return 2 if isinstance(error, InputError) else 3 if isinstance(error, SolverError) else 1
     finally:
         for number, handler in former.items():
             signal.signal(number, handler)
@@ -104,20 +121,21 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=dolfinx_ch.__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    run, resume, check, plot, example, _ = (
+    run, resume, check, plot, analyse, example, _ = (
         commands.add_parser(name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.")
         for name, purpose in {
             "run": "run a case",
             "resume": "continue a stopped or finished run, on any number of ranks",
-            "check": "validate a case, and print its size, resolution, solver and memory",
+            "check": "validate a case, and print its size, resolution, walls, solver and memory",
             "plot": "draw a run's history, fields and an animation into its folder",
+            "analyse": "measure a run's saved fields into analysis.csv, and plot that",
             "example": "list the example cases, or print one",
             "info": "print versions, MPI and the available solvers",
         }.items()
     )
     for command in (run, check):
         command.add_argument("path", type=Path, metavar="CASE", help="a TOML case file")
-    for command in (resume, plot):
+    for command in (resume, plot, analyse):
         command.add_argument("folder", type=Path, metavar="DIR", help="a run's output folder")
     for command in (run, resume, check):
         command.add_argument(
@@ -126,11 +144,28 @@ def _parser() -> argparse.ArgumentParser:
             action="append",
             default=[],
             metavar="KEY=VALUE",
-            help="change a key of the case, as in time.end=10; may be repeated",
+            help="change a key of the case, as in time.end=10, or remove it, as in time.steady=",
         )
     run.add_argument(
         "--output", type=Path, metavar="DIR", help="default: a new folder under results/"
     )
     run.add_argument("--overwrite", action="store_true", help="replace a run that DIR holds")
+    _add_picture_options(plot)
+    analyse.add_argument("--field", metavar="NAME", help="default: the first")
+    analyse.add_argument("--level", type=float, help="the value that parts the phases")
     example.add_argument("name", nargs="?", metavar="NAME", help="default: list the names")
     return parser
+
+
+def _add_picture_options(plot: argparse.ArgumentParser) -> None:
+    add = plot.add_argument
+    add("--field", action="append", metavar="NAME", help="may be repeated; default: all fields")
+    add("--time", type=float, metavar="T", help="draw only this output time")
+    add("--cmap", metavar="NAME", help="a matplotlib colour map")
+    add("--range", type=float, nargs=2, metavar=("LOW", "HIGH"), help="the ends of the colours")
+    add("--size", type=float, nargs=2, metavar=("WIDTH", "HEIGHT"), help="in inches")
+    add("--dpi", type=float, help="dots per inch")
+    add("--format", type=str.lower, choices=["png", "pdf", "svg", "mp4"], help="mp4 needs ffmpeg")
+    add("--output", type=Path, metavar="FILE", help="draw one picture, into this file")
+    # argparse before Python 3.14 takes a number such as -1e-3 for an option.
+    plot._negative_number_matcher = re.compile(r"-\.?\d")

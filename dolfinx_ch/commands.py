@@ -1,20 +1,18 @@
 """What each command of the command line does."""
 
 import itertools
-import math
 import shlex
 import time
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
-from dolfinx_ch.cases.build import build_simulation
-from dolfinx_ch.cases.reading import read_case
-from dolfinx_ch.cases.schema import Case
-from dolfinx_ch.cases.stored import store_case, stored_case, with_defaults
-from dolfinx_ch.output.folder import Output
+from dolfinx_ch.cases.build import build_simulation, schedule_of
+from dolfinx_ch.cases.reading import CaseFile, read_case
+from dolfinx_ch.cases.schema import HOMES
+from dolfinx_ch.cases.stored import CaseOutput, stored_case
 from dolfinx_ch.output.progress import Progress
-from dolfinx_ch.output.saved import load
 from dolfinx_ch.output.versions import versions
 from dolfinx_ch.simulation.simulation import Simulation
 from dolfinx_ch.solvers.choice import SOLVERS, available_solvers
@@ -25,35 +23,36 @@ from dolfinx_ch.support.parallel import on_root
 def run(
     comm: MPI.Comm, path: Path, settings: list[str], output: Path | None, overwrite: bool
 ) -> None:
-    case = on_root(comm, lambda: read_case(path, settings))
-    simulation = build_simulation(case, path.parent, comm)
+    file = read_case(path, settings, comm)
+    simulation = _built(file, comm)
     folder = output or on_root(comm, lambda: _new_folder(path.stem))
-    _carry_out(case, simulation, path.parent, folder, overwrite=overwrite)
+    _carry_out(file, simulation, folder, overwrite=overwrite)
 
 
 def resume(comm: MPI.Comm, folder: Path, settings: list[str]) -> None:
-    case = stored_case(folder, settings, comm)
-    _carry_out(case, build_simulation(case, folder, comm), folder, folder, resume=True)
+    file = stored_case(folder, settings, comm)
+    _carry_out(file, build_simulation(file, comm), folder, resume=True)
 
 
 def check(comm: MPI.Comm, path: Path, settings: list[str]) -> None:
-    case = on_root(comm, lambda: read_case(path, settings))
-    simulation = build_simulation(case, path.parent, comm)
-    width, cell_size = simulation._resolution.width, simulation._resolution.cell_size
-    resolution = f"{width / cell_size:.3g} (width {width:.3g}, cell size {cell_size:.3g})"
-    facts = {
-        "unknowns": f"{simulation._scheme.size:,} for phi",
-        "cells per interface width": resolution if width < math.inf else "no interface at first",
-        "solver": simulation.solver,
-        "memory": f"about {simulation._plan.memory / 1e9:.2g} GB",
-        "initial free energy": f"{simulation.free_energy:.8g}",
-        "initial mass": f"{simulation.mass:.8g}",
-    }
+    simulation = _built(read_case(path, settings, comm), comm)
+    facts = simulation.facts()
+    simulation.try_options()
     _say(comm, "The case is valid.", *(f"{name}: {fact}" for name, fact in facts.items()))
 
 
-def plot(comm: MPI.Comm, folder: Path) -> None:
-    _say(comm, *map(str, on_root(comm, lambda: load(folder).plot())))
+def plot(comm: MPI.Comm, folder: Path, output: Path | None, **options: Any) -> None:
+    from dolfinx_ch.output.saved import load
+
+    given = {name: value for name, value in options.items() if value is not None}
+    _say(comm, *map(str, on_root(comm, lambda: load(folder).plot(output, **given))))
+
+
+def analyse(comm: MPI.Comm, folder: Path, field: str | None, level: float | None) -> None:
+    from dolfinx_ch.output.saved import load
+
+    on_root(comm, lambda: load(folder).analyse(field, level))
+    _say(comm, str(folder / "analysis.csv"), str(folder / "analysis.png"))
 
 
 def info(comm: MPI.Comm) -> None:
@@ -64,30 +63,39 @@ def info(comm: MPI.Comm) -> None:
     _say(comm, *(f"{name}: {fact}" for name, fact in facts.items()))
 
 
-def _carry_out(
-    case: Case, simulation: Simulation, source: Path, folder: Path, **mode: bool
-) -> None:
-    comm, filled = simulation.mesh.comm, with_defaults(case, simulation)
-    output = Output(folder, **mode, **case.output.model_dump(exclude={"times"}))
+def _built(file: CaseFile, comm: MPI.Comm) -> Simulation:
+    simulation = build_simulation(file, comm)
+    file.parameters.report_unused({key: f"{home}.{key}" for key, home in HOMES.items()})
+    return simulation
 
-    def on_open(_: Path) -> None:
-        store_case(filled, source, folder)
-        ranks = f"{comm.size} rank{'s' * (comm.size > 1)}"
-        size = f"{simulation._scheme.size:,} unknowns"
-        _say(comm, f"{size}, solver {simulation.solver}, {ranks}. Writing to {folder}")
 
-    output._on_open = on_open
+def _carry_out(file: CaseFile, simulation: Simulation, folder: Path, **mode: bool) -> None:
+    comm, case, started = simulation.mesh.comm, file.case, False
+
+    def announce(_: Simulation) -> None:
+        nonlocal started
+        if not started:
+            started, count = True, len(simulation.model.fields)
+            size = f"{simulation.setup.unknowns:,} unknowns" + f" in each of {count} fields" * (
+                count > 1
+            )
+            ranks = f"{comm.size} rank{'s' * (comm.size > 1)}"
+            _say(comm, f"{size}, solver {simulation.solver}, {ranks}. Writing to {folder}")
+
+    # Observers are left in reverse, so the bar closes and then the checkpoint is written.
+    observers = [CaseOutput(folder, file, simulation, **mode), announce, Progress()]
     try:
-        simulation.run(case.time.end, times=case.output.times, observers=[output, Progress()])
+        result = simulation.run(
+            case.time.end, **schedule_of(case), steady=case.time.steady, observers=observers
+        )
     except Signalled:
-        again = shlex.join(["dolfinx-ch", "resume", str(folder)])
-        _say(comm, f"Saved at t = {simulation.time:.6g}. To go on: {again}")
+        if started:
+            again = shlex.join(["dolfinx-ch", "resume", str(folder)])
+            _say(comm, f"Saved at t = {simulation.time:.6g}. To go on: {again}")
         raise
-    steps, seconds = simulation.history["step"][-1], simulation._seconds["stepping"]
-    _say(
-        comm,
-        f"Reached t = {simulation.time:.6g} at step {steps}, after {seconds:.3g} s of stepping.",
-    )
+    verb = "Steady from" if result.outcome == "steady" else "Reached"
+    steps, seconds = simulation.rows[-1]["step"], simulation.seconds["stepping"]
+    _say(comm, f"{verb} t = {result.time:.6g} at step {steps}, after {seconds:.3g} s of stepping.")
 
 
 def _new_folder(name: str) -> Path:

@@ -1,8 +1,10 @@
 """Case files, good and bad."""
 
+import numpy as np
 import pytest
-from helpers import SMALL_CASE, command, write
+from helpers import SMALL_CASE, comm, command, write
 
+import dolfinx_ch as ch
 from dolfinx_ch.cases.reading import read_case
 
 
@@ -21,6 +23,10 @@ ORDINARY = {
     "whole floats": edited("[12, 12]", "[12.0, 12.0]"),
     "capital axis": edited('["x"]', '["X"]'),
     "formula for a number": edited("mobility = 0.1", 'mobility = "1/10"'),
+    "derived parameters": "[parameters]\nn = 12\nh = '1 / n'\n"
+    + edited("[12, 12]", '["n", "1 / h"]').replace("end = 0.3", 'end = "3.6 * h"'),
+    "pasted signs": edited("[model]", "origin = [−0, 0]\n[model]").replace("phi =", "φ ="),
+    "curly quotes": edited('["x"]', "[“x”]"),
     "number for a formula": edited("[model]", "[model]\nsource = 0\nvelocity = [0, 0]"),
     "named potential": edited("[model]", '[model]\npotential = { name = "double-well" }'),
 }
@@ -33,7 +39,55 @@ def test_ordinary_files_give_the_same_result(folder, form):
     assert command("check", write(folder / "my cases" / "a case.toml", ORDINARY[form])) == clean
 
 
+TWO_FIELDS = edited("epsilon = 0.05", 'fields = ["c", "eta"]\npotential = "c^2 + eta^2"\nkappa = 1')
+TWO_FIELDS = TWO_FIELDS.replace("phi =", "eta = 0\nc =")
+FLUID = SMALL_CASE + "[fluid]\ndensity = 1\nviscosity = 1\n"
+
+
+def two(old, new):
+    assert old in TWO_FIELDS
+    return TWO_FIELDS.replace(old, new)
+
+
+def wall(name, *lines):
+    return "\n".join([SMALL_CASE, f"[walls.{name}]", *lines])
+
+
 BAD = [
+    (two("kappa = 1", "kappa = [[1, 0.5], [0, 1]]"), "model.kappa", "symmetric"),
+    (two("kappa = 1", "kappa = [[1, 2], [2, 1]]"), "model.kappa", "positive definite"),
+    (two("kappa = 1", "kappa = [1, 1, 1]"), "model.kappa", "2 fields"),
+    (two("= 0.1\n", '= [[1, 0.1], [0.1, 1]]\nnonconserved = "eta"\n'), "model.mobility", "couples"),
+    (two("eta = 0\n", ""), "initial.eta is missing", "formula"),
+    (two("eta = 0\n", "eat = 0\n"), "initial.eat", "Did you mean 'eta'"),
+    (two('"eta"]', '"sin"]'), "model.fields", "taken"),
+    (two('"eta"]', '"t"]'), "model.fields", "taken"),
+    (TWO_FIELDS + "[parameters]\nc = 1", "model.fields", "taken by a parameter"),
+    (two("eta^2", "mu_c"), "model.potential", "mu_c is not allowed"),
+    (wall("floor", "phi = 1"), "walls.floor", "ymin"),
+    (wall("xmin", "phi = 1"), "walls.xmin", "periodic"),
+    (wall("ymin", "contact_angle = 181"), "walls.ymin.contact_angle", "0 to 180"),
+    (wall("ymin", "contact_angle = 60", "phi = 1"), "walls.ymin.phi", "conflict"),
+    (wall("ymin", "contact_angel = 60"), "walls.ymin.contact_angel", "'contact_angle'"),
+    (wall("ymin", "flux = true"), "walls.ymin.flux = True", "formula"),
+    (wall("ymin", 'velocity = "slip"'), "walls.ymin.velocity", "fluid"),
+    (FLUID + '[walls.ymin]\nvelocity = "slipp"', "walls.ymin.velocity", "Did you mean 'slip'"),
+    (FLUID.replace("density = 1", "density = [1, 0]"), "fluid.density", "greater than 0"),
+    (FLUID.replace("viscosity = 1", ""), "fluid.viscosity is missing", "two phases"),
+    (FLUID + "gravity = -9.8", "fluid.gravity", "per axis"),
+    (FLUID.replace("[model]", "[model]\nvelocity = [1, 0]"), "model.velocity", "fluid"),
+    (edited("seed = 3", "velocity = [1, 0]"), "initial.velocity", "[fluid]"),
+    (edited("[mesh]", '[mesh]\nsymmetry = "sphere"'), "mesh.symmetry", "1D"),
+    (edited("0.1 + 0.3", "phi + 0.3"), "initial.phi", "phi is not allowed"),
+    (edited("end = 0.3", 'end = "2 * tau"'), "time.end = '2 * tau'", "'tau' is unknown"),
+    (edited("end = 0.3", 'end = "1 - 2"'), "time.end = '1 - 2'", "positive time"),
+    (SMALL_CASE + "every = 1e-9", "output.every", "1,000,000"),
+    (SMALL_CASE + "first = 1", "output.first", "per_decade"),
+    (SMALL_CASE + 'integrals = { mass = "phi" }', "output.integrals", "mass"),
+    (SMALL_CASE + 'integrals = { a = "ux" }', "output.integrals.a", "ux is not allowed"),
+    (SMALL_CASE + '[parameters]\na = "b"\nb = 1', "parameters.a", "above it"),
+    (SMALL_CASE + "[parameters]\na = nan", "parameters.a", "finite"),
+    (SMALL_CASE + "[method]\ndegree = 5", "method.degree", "0 to 4"),
     (edited("mobility", "mobilty"), "model.mobilty", "Did you mean 'mobility'"),
     (edited("[time]", "[tiem]"), "tiem", "Did you mean 'time'"),
     (edited("seed = 3", "atol = 3"), "initial.atol", "Move it to [time]"),
@@ -91,12 +145,68 @@ def test_settings_take_toml_values_and_bare_words(folder):
         "method.solver=direct",
         "initial.phi=x - 1",
         "method.petsc.ksp_rtol=1e-3",
+        "model.velocity=[max(x, y), 0]",
+        "time.atol=",
     ]
-    case = read_case(write(folder / "case.toml", SMALL_CASE), settings)
+    case = read_case(write(folder / "case.toml", SMALL_CASE), settings, comm).case
     assert (case.mesh.cells, case.method.solver, case.initial.phi) == ([4, 5], "direct", "x - 1")
+    assert (case.model.velocity, case.time.atol) == (["max(x, y)", "0"], None)
     assert case.method.petsc == {"ksp_rtol": 1e-3}
 
 
+def test_unused_parameters_are_reported(folder):
+    case = write(folder / "case.toml", edited("0.05", '"width"') + "[parameters]\nwidth = 0.05")
+    assert "parameters" not in command("check", case, "--set=parameters.width=0.06")[2]
+    status, _, errors = command("check", case, "--set=model.epsilon=0.06")
+    assert (status, "warning: parameters.width is used nowhere" in errors) == (0, True)
+    for name, meant in [("widht", "parameters.width"), ("mobility", "model.mobility")]:
+        status, _, errors = command("check", case, f"--set=parameters.{name}=0.06")
+        assert (status, f"Did you mean {meant}?" in errors) == (2, True)
+
+
+def test_check_tries_the_petsc_options(folder):
+    case = write(folder / "case.toml", SMALL_CASE + '[method]\nsolver = "direct"')
+    status, _, errors = command("check", case, "--set=method.petsc.ksp_type=gmers")
+    assert (status, "gmers" in errors) == (2, True)
+
+
+def test_laws_walls_and_integrals_reach_the_model(folder):
+    text = """
+        [parameters]
+        mu = 0.5  # wins over the chemical potential
+        [mesh]
+        size = [1, 2]
+        cells = [4, 4]
+        symmetry = "cylinder"
+        [model]
+        fields = ["c", "eta"]
+        nonconserved = ["eta"]
+        potential = "c^2 + y * eta"
+        kappa = 1
+        mobility = [1, "2 * mu"]
+        source = ["t * y", 0]
+        [walls.xmax]
+        flux = ["mu", 0]
+        [initial]
+        c = 0
+        eta = 3
+        [time]
+        end = 0.1
+        [output]
+        pictures = false
+        integrals = { "mean of mu, eta" = "mu_eta / (2 * pi)", upper = "y > 1" }
+    """
+    assert command("run", write(folder / "case.toml", text), "--output", folder / "out")[0] == 0
+    history = ch.load(folder / "out").history
+    t = history["time"]
+    assert history["wall_mass_c"] == pytest.approx(0.5 * 4 * np.pi * t)
+    assert history["mass_c"] == pytest.approx(2 * np.pi * t + np.pi * t**2)
+    assert history["mass_eta"] == pytest.approx(2 * np.pi * (3 - t), rel=1e-5)
+    assert history["mean of mu, eta"] == pytest.approx(1)
+    assert history["upper"] == pytest.approx(np.pi)
+
+
+@pytest.mark.slow
 def test_every_example_is_valid(folder):
     names = [line.split()[0] for line in command("example")[1].splitlines()]
     assert "bubbles" in names

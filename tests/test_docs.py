@@ -3,11 +3,10 @@
 import re
 
 import pytest
-from helpers import ROOT, command, write
+from helpers import ROOT, command, quench, write
 
 import dolfinx_ch as ch
-from dolfinx_ch.cases.schema import Case
-from dolfinx_ch.simulation.history import Row
+from dolfinx_ch.cases.schema import SECTIONS, StartSection
 from dolfinx_ch.solvers.choice import SOLVERS
 
 pytestmark = pytest.mark.serial
@@ -18,6 +17,7 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_python_examples_run(page, folder, monkeypatch):
     monkeypatch.chdir(folder)
@@ -26,6 +26,7 @@ def test_python_examples_run(page, folder, monkeypatch):
     assert names["simulation"].time > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "toml")], ids=lambda p: p.name)
 def test_case_files_are_valid(page, folder):
     for text in blocks(page, "toml"):
@@ -33,15 +34,29 @@ def test_case_files_are_valid(page, folder):
 
 
 def test_the_reference_pages_are_complete():
-    sections = [
-        getattr(field.annotation, "model_fields", ()) for field in Case.model_fields.values()
-    ]
     listed = {
-        "case-file.md": [key for keys in sections for key in keys],
+        "case-file.md": [key for section in SECTIONS.values() for key in section.model_fields],
+        "starts.md": [key for key in StartSection.model_fields if key not in ("file", "run")],
         "python.md": [*ch.__all__, *ch.analysis.__all__],
-        "output.md": Row._fields,
+        "output.md": quench().history,
         "solvers.md": SOLVERS,
     }
     for page, names in listed.items():
         text = (ROOT / "docs" / page).read_text(encoding="utf-8")
         assert [name for name in names if not re.search(rf"`{name}\b", text)] == []
+
+
+def test_links_lead_somewhere():
+    broken = []
+    for page in PAGES:
+        for link in re.findall(r"\]\((?!https?:)([^)\s]+)\)", page.read_text(encoding="utf-8")):
+            name, _, anchor = link.partition("#")
+            target = page.parent / name if name else page
+            if not target.exists() or (anchor and anchor not in anchors(target)):
+                broken.append(f"{page.name}: {link}")
+    assert broken == []
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]

@@ -1,29 +1,20 @@
-"""Output folders and checkpoints."""
+"""Output folders."""
 
+import csv
 import errno
-import json
+import fcntl
+import os
 import shutil
-import subprocess
 import sys
+from unittest import mock
 
 import numpy as np
 import pytest
-import pyvista
-from helpers import (
-    DATA,
-    SMALL_CASE,
-    comm,
-    command,
-    degenerate,
-    needs_hypre,
-    quench,
-    unit_box,
-    write,
-)
+from helpers import DATA, SMALL_CASE, comm, command, needs_hypre, quench, write
 from PIL import Image
 
 import dolfinx_ch as ch
-from dolfinx_ch.output import checkpoint, pictures
+from dolfinx_ch.output import table
 
 COLUMNS = "step,time,dt,mass,free_energy,phi_min,phi_max,newton_iterations,linear_iterations"
 
@@ -32,6 +23,7 @@ def run(folder, *arguments, text=SMALL_CASE):
     return command("run", write(folder / "case.toml", text), "--output", folder / "out", *arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["auto", needs_hypre("schur-amg")])
 def test_the_bubble_run_matches_the_reference(folder, solver):
     reference = {2: 0.11433, 4: 0.11031, 8: 0.09933, 12: 0.09438, 20: 0.08589, 1000: 0.03771}
@@ -65,43 +57,102 @@ def test_a_run_leaves_its_files(folder):
     assert saved.times == [0, 0.1, 0.2, 0.3]
     assert (saved.summary["outcome"], saved.summary["ranks"]) == ("finished", comm.size)
     assert saved.summary["versions"]["python"] == sys.version.split()[0]
-    assert "rtol = 1e-05" in (folder / "out" / "case.toml").read_text()
+    assert (saved.summary["format"], saved.summary["fields"]) == (2, ["phi"])
     assert saved.simulation().free_energy == pytest.approx(
         saved.history["free_energy"][-1], rel=1e-12
     )
     for name in ("final.png", "history.png"):
         assert np.asarray(Image.open(folder / "out" / name)).std() > 10
-    assert command("plot", folder / "out")[0] == 0
-    assert Image.open(folder / "out" / "animation.gif").n_frames == 4
+    picture = folder / "mu.png"
+    options = [
+        "--field=mu",
+        "--time=0.1",
+        "--range",
+        "-1e-1",
+        "1e-1",
+        "--size",
+        "3",
+        "2",
+        "--dpi=50",
+    ]
+    assert command("plot", folder / "out", *options, "--output", picture)[1] == f"{picture}\n"
+    assert Image.open(picture).width == pytest.approx(150, abs=15)
+    assert command("analyse", folder / "out", "--level=9")[0] == 0
+    measures = np.genfromtxt(folder / "out" / "analysis.csv", delimiter=",", names=True)
+    assert (measures["time"].tolist(), measures["drops"].max()) == (saved.times, 0)
+    assert command("analyse", folder / "out", "--field=c")[0] == 2
+    assert run(folder, "--overwrite", "--set=time.end=1e-6")[0] == 0
+    assert not (folder / "out" / "analysis.csv").exists()
 
 
-@pytest.mark.parametrize(
-    ("cell_type", "degree"),
-    [
-        ("interval", 2),
-        ("triangle", 2),
-        ("quadrilateral", 0),
-        ("quadrilateral", 2),
-        ("hexahedron", 2),
-        ("tetrahedron", 1),
-    ],
-)
-def test_vtk_reads_the_fields(folder, cell_type, degree):
-    def polynomial(x):
-        return 1 + (x[0] + 2 * x[1] + 3 * x[2]) ** degree
+def test_a_stored_case_keeps_formulas_and_leaves_out_defaults_that_follow_the_problem(folder):
+    text = SMALL_CASE.replace("atol = 1e-3", "").replace("mobility = 0.1", "")
+    assert run(folder, "--set=parameters.tau=1e-7", "--set=time.end=2*tau", text=text)[0] == 0
+    stored = (folder / "out" / "case.toml").read_text()
+    assert all(line in stored for line in ('end = "2*tau"', "rtol = 1e-05", "degree = 1"))
+    assert "atol" not in stored
+    assert "mobility" not in stored
+    assert command("resume", folder / "out", "--set=time.end=4*tau")[0] == 0
+    assert ch.load(folder / "out").times == [0, 2e-7, 4e-7]
 
-    simulation = ch.Simulation(
-        unit_box(3, cell_type), ch.Model(epsilon=1), polynomial, degree=degree
-    )
-    ch.Output(folder)(simulation)
-    grid = pyvista.read(folder / "fields.pvd")[0]
-    inside = np.random.default_rng(0).random((20, 3)) * (
-        np.arange(3) < simulation.mesh.geometry.dim
-    )
-    assert pyvista.PolyData(inside).sample(grid)["phi"] == pytest.approx(
-        polynomial(inside.T), rel=1e-3
-    )
-    assert ch.load(folder).fields().n_points == grid.n_points
+
+def test_an_integral_added_on_resuming_has_no_past(folder):
+    run(folder, "--set=time.end=0.1")
+    settings = ["--set=time.end=0.2", "--set=output.integrals.twice=2*phi"]
+    assert command("resume", folder / "out", *settings)[0] == 0
+    history = ch.load(folder / "out").history
+    assert np.isnan(history["twice"][0])
+    assert history["twice"][-1] == pytest.approx(2 * history["mass"][-1], rel=1e-12)
+
+
+def test_column_names_stay_text(tmp_path):
+    names = ["step", "time", "=1+1", "@a", "'b", 'c,"d"', "e\nf", "g\rh", "<φ>"]
+    table.write_history(tmp_path, [dict.fromkeys(names, np.float64(2))])
+    with (tmp_path / "history.csv").open(newline="", encoding="utf-8") as file:
+        header, row = csv.reader(file)
+    assert (header[2:4], row) == (["'=1+1", "'@a"], ["2.0"] * len(names))
+    assert list(table.read_history(tmp_path)) == names
+
+
+def test_numpy_numbers_serve_as_numbers(folder):
+    simulation = quench(atol=np.float32(1e-2), degree=np.int64(1), max_step=np.array(0.5))
+    while simulation.time < 1e-4:
+        simulation.advance(until=np.float64(1e-4))
+    output = ch.Output(folder, pictures=False, checkpoint_interval=np.int32(5))
+    times = np.array([2.0**-10], np.float32)
+    simulation.run(np.array(0.004), times=times, every=np.float64(0.003), observers=[output])
+    saved = ch.load(folder)
+    assert saved.times == [1e-4, 2.0**-10, 0.003, 0.004]
+    assert saved.summary["time"] == saved.history["time"][-1] == 0.004
+
+
+def test_a_file_system_without_locks_does_not_stop_a_run(folder, monkeypatch):
+    for module, name, number in [(fcntl, "flock", errno.ENOLCK), (os, "fsync", errno.EINVAL)]:
+        monkeypatch.setattr(module, name, mock.Mock(side_effect=OSError(number, "unsupported")))
+    assert run(folder, "--set=time.end=1e-6")[0] == 0
+    assert ch.load(folder / "out").summary["outcome"] == "finished"
+
+
+def test_output_serves_a_loop_of_ones_own(folder):
+    simulation = quench()
+    with ch.Output(folder, pictures=False) as output:
+        output(simulation)
+        while simulation.time < 1e-4:
+            simulation.advance(until=1e-4)
+            output(simulation)
+    saved = ch.load(folder)
+    assert (saved.times, saved.summary["outcome"]) == ([0, 1e-4], "finished")
+
+
+def test_progress_shows_in_a_notebook(monkeypatch):
+    ipython = mock.Mock()
+    monkeypatch.setitem(sys.modules, "IPython", ipython)
+    monkeypatch.setitem(sys.modules, "IPython.display", ipython)
+    quench().run(until=1e-4, observers=[ch.Progress()])
+    assert ipython.display.call_count == (comm.rank == 0)
+    if comm.rank == 0:
+        html = ipython.display.return_value.update.call_args.args[0]["text/html"]
+        assert '<progress value="1.000">' in html
 
 
 def test_a_run_is_not_overwritten_unasked(folder):
@@ -152,26 +203,15 @@ def test_a_rewound_simulation_repeats_no_rows(folder):
     assert ch.load(folder).history["time"][-1] == 0.01
 
 
-def test_a_run_on_a_mesh_file_resumes_without_the_original(folder):
-    write(folder / "my disc.msh", (DATA / "disc.msh").read_bytes())
+def test_a_run_on_a_linked_mesh_file_resumes_without_the_original(folder):
+    original = write(folder / "store" / "0a1b2c", (DATA / "disc.msh").read_bytes())
+    if comm.rank == 0:
+        (folder / "my disc.msh").symlink_to(original)
     text = '[mesh]\nfile = "my disc.msh"\n' + SMALL_CASE.partition("\n\n")[2]
     assert run(folder, "--set=time.end=0.1", text=text)[0] == 0
     write(folder / "my disc.msh", "")
     assert command("resume", folder / "out", "--set=time.end=0.2")[0] == 0
-    assert pyvista.get_reader(folder / "out" / "fields.pvd").time_values == [0, 0.1, 0.2]
-
-
-@pytest.mark.parametrize(
-    "options", [{"scheme": "cg"}, {"model": ch.Model(epsilon=0.05, mobility=degenerate)}]
-)
-def test_a_checkpoint_continues_the_run(folder, options):
-    unbroken, resumed = quench(atol=1e-3, **options), quench(atol=1e-3, **options)
-    unbroken.run(until=0.01)
-    ch.save_checkpoint(unbroken, folder / "state")
-    ch.load_checkpoint(resumed, folder / "state")
-    expected, found = (simulation.run(until=0.03).history for simulation in (unbroken, resumed))
-    for column in ("time", "free_energy", "dissipation"):
-        assert found[column] == pytest.approx(expected[column], rel=1e-9)
+    assert ch.load(folder / "out").times == [0, 0.1, 0.2]
 
 
 def test_a_folder_of_format_1_resumes(folder):
@@ -179,31 +219,12 @@ def test_a_folder_of_format_1_resumes(folder):
         shutil.copytree(DATA / "run-format-1", folder / "old")
     comm.barrier()
     saved = ch.load(folder / "old")
-    assert saved.fields(0.1)["phi"].std() > 0.01
+    assert saved.array(0.1).std() > 0.01
     assert saved.simulation().free_energy == pytest.approx(saved.summary["free_energy"], rel=1e-12)
     assert command("resume", folder / "old", "--set=time.end=0.3")[0] == 0
     run(folder)
     resumed, fresh = (ch.load(folder / name).summary["free_energy"] for name in ("old", "out"))
     assert resumed == pytest.approx(fresh, rel=1e-3)
-
-
-def test_a_damaged_or_foreign_checkpoint_is_refused(folder):
-    ch.save_checkpoint(quench(), folder / "state")
-    data = (folder / "state").read_bytes()
-    flipped = [
-        data[:at] + bytes([data[at] ^ 1]) + data[at + 1 :] for at in (0, 28, 100, len(data) - 500)
-    ]
-    for damaged in [b"", data[:-8], *flipped]:
-        with pytest.raises(ch.InputError, match="damaged"):
-            ch.load_checkpoint(quench(), write(folder / "damaged", damaged))
-    for mesh in (
-        unit_box(13, periodic="x"),
-        unit_box(12),
-        unit_box(12, periodic="y"),
-        unit_box(12, periodic="x", perturbation=0.01),
-    ):
-        with pytest.raises(ch.InputError, match="another mesh"):
-            ch.load_checkpoint(quench(mesh), folder / "state")
 
 
 def test_a_solver_failure_exits_3_with_the_state_saved(folder):
@@ -212,33 +233,3 @@ def test_a_solver_failure_exits_3_with_the_state_saved(folder):
     assert (status, saved.summary["outcome"]) == (3, "failed")
     assert "cannot get past t = 0.15" in errors
     assert saved.simulation().time == saved.history["time"][-1] == pytest.approx(0.15)
-
-
-def test_a_full_disk_on_one_rank_leaves_the_last_checkpoint(folder, monkeypatch):
-    def full(_):
-        raise OSError(errno.ENOSPC, "No space left on device")
-
-    simulation, output = quench(), ch.Output(folder, fields=False, pictures=False)
-    simulation.run(until=0.01, observers=[output])
-    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
-        if comm.rank == comm.size - 1:
-            patch.setattr(checkpoint.os, "fsync", full)
-        simulation.advance()
-        ch.save_checkpoint(simulation, folder / "checkpoint.bin")
-    ch.load_checkpoint(restored := quench(), folder / "checkpoint.bin")
-    assert restored.time == ch.load(folder).history["time"][-1] == 0.01
-
-
-def test_a_crash_of_the_renderer_is_only_a_warning(folder, monkeypatch):
-    monkeypatch.setattr(
-        pictures.subprocess, "run", lambda *_, **__: subprocess.CompletedProcess([], -11)
-    )
-    settings = [
-        "--set=mesh.size=[0.3, 0.3, 0.3]",
-        "--set=mesh.cells=[3, 3, 3]",
-        "--set=output.pictures=true",
-    ]
-    status, _, errors = run(folder, *settings)
-    assert (status, "Could not draw final.png" in errors) == (0, True)
-    assert json.loads((folder / "out" / "summary.json").read_text())["outcome"] == "finished"
-    assert (folder / "out" / "history.png").exists()

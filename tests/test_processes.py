@@ -33,6 +33,7 @@ def wait_for_rows(process, path, count):
         time.sleep(0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("setting", ["mesh.perturbation=0", "mesh.perturbation=0.1"])
 def test_a_run_resumed_on_other_rank_counts_takes_the_same_steps(case, folder, setting):
     # Three ranks may have to share cores, so their part is short.
@@ -47,6 +48,35 @@ def test_a_run_resumed_on_other_rank_counts_takes_the_same_steps(case, folder, s
         assert saved.history[column] == pytest.approx(unbroken[column], rel=1e-8)
 
 
+SYSTEM = [
+    "model.fields=[phi, eta]",
+    "model.nonconserved=[eta]",
+    "model.potential=(1 - phi^2)^2 / 4 + (eta - phi)^2 / 10",
+    "initial.eta=0.1 * normal()",
+    "output.integrals.overlap=phi * eta",
+]
+WALLS = ["walls.ymin.contact_angle=60", "walls.ymax.flux=0.1 * (1 - phi)"]
+
+
+@pytest.mark.parametrize(
+    ("settings", "columns"),
+    [
+        (SYSTEM, ["mass_eta", "eta_max", "overlap"]),
+        pytest.param(WALLS, ["mass", "wall_mass", "wall_work"], marks=pytest.mark.slow),
+    ],
+    ids=["fields", "walls"],
+)
+def test_fields_and_walls_resume_on_another_number_of_ranks(case, folder, settings, columns):
+    settings = [f"--set={setting}" for setting in (*settings, "output.times=[1e-3]")]
+    unbroken = history_of(case, *settings, "--set=time.end=0.02")
+    finish(launch(2, "run", case, "--output", folder / "out", *settings, "--set=time.end=1e-3"))
+    assert command("resume", folder / "out", "--set=time.end=0.02")[0] == 0
+    history = ch.load(folder / "out").history
+    for column in ("time", "free_energy", *columns):
+        assert history[column] == pytest.approx(unbroken[column], rel=1e-6, abs=1e-12)
+
+
+@pytest.mark.slow
 def test_a_killed_run_resumes_with_every_row_once(case, folder):
     choose, out = random.Random(0), folder / "out"
     times = np.arange(1, 25 * KILLS) / 100
@@ -71,7 +101,9 @@ def test_a_killed_run_resumes_with_every_row_once(case, folder):
     assert saved.times == [0, *times, KILLS / 4]
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize(
+    "number", [pytest.param(signal.SIGINT, marks=pytest.mark.slow), signal.SIGTERM]
+)
 def test_a_signal_saves_the_last_step(case, folder, number):
     process = launch(1, "run", case, "--output", folder / "out", "--set=time.max_step=1e-6")
     wait_for_rows(process, folder / "out" / "history.csv", 5)
@@ -82,6 +114,7 @@ def test_a_signal_saves_the_last_step(case, folder, number):
     assert saved.simulation().time == saved.history["time"][-1] > 0
 
 
+@pytest.mark.slow
 def test_checkpoints_follow_the_clock(case, folder):
     settings = ["--set=time.max_step=1e-6", "--set=output.checkpoint_interval=0.001"]
     process = launch(1, "run", case, "--output", folder / "out", *settings)
@@ -91,6 +124,7 @@ def test_checkpoints_follow_the_clock(case, folder):
     assert ch.load(folder / "out").simulation().time > 1e-5
 
 
+@pytest.mark.slow
 def test_a_file_that_cannot_grow_leaves_a_run_that_resumes(case, folder):
     settings = ["--set=output.fields=false", "--set=time.max_step=5e-4"]
     unbroken = history_of(case, *settings)
@@ -108,6 +142,42 @@ def test_a_file_that_cannot_grow_leaves_a_run_that_resumes(case, folder):
     assert ch.load(folder / "out").history["time"] == pytest.approx(unbroken["time"], rel=1e-9)
 
 
+ONE_RANK_FAILS = """
+import sys
+from mpi4py import MPI
+import dolfinx_ch as ch
+
+def fails(place):
+    def function(_):
+        if place == sys.argv[1] and MPI.COMM_WORLD.rank == 1:
+            raise KeyError(place)
+        return 0.1
+    return function
+
+mesh, model = ch.box_mesh((1, 1), (12, 12)), ch.Model(epsilon=0.05, mobility=0.1)
+observers = [ch.Output(sys.argv[2], pictures=False), fails("observer")]
+ch.Simulation(mesh, model, fails("start")).run(1, observers=observers)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("place", ["start", "observer"])
+def test_an_exception_in_a_users_function_ends_all_ranks(folder, place):
+    process = launch(2, place, folder, program=[sys.executable, "-c", ONE_RANK_FAILS])
+    assert f"KeyError: '{place}'" in process.communicate(timeout=120)[1]
+    assert process.returncode
+    assert place == "start" or ch.load(folder).summary["outcome"] == "failed"
+
+
+def test_a_run_imports_nothing_that_it_does_not_need(case, folder):
+    script = "import sys; from dolfinx_ch import cli; cli.main(); print(*sys.modules)"
+    arguments = ["run", case, "--output", folder / "out", "--set=time.end=1e-6"]
+    modules = finish(launch(1, *arguments, program=[sys.executable, "-c", script]))[0].split()
+    assert "dolfinx" in modules
+    assert {"matplotlib", "meshio", "pyvista", "PIL", "tqdm", "h5py"}.isdisjoint(modules)
+
+
+@pytest.mark.slow
 def test_an_error_on_one_rank_ends_all(case, folder):
     bad_corner = "--set=initial.phi=sqrt(x + y - 0.1)"
     errors = finish(launch(2, "run", case, "--output", folder / "out", bad_corner), 2)[1]
@@ -131,6 +201,7 @@ def test_without_dolfinx_the_error_says_how_to_get_it(case):
     assert "conda" in message
 
 
+@pytest.mark.slow
 def test_the_installed_package_works_outside_the_checkout(folder):
     source, target = folder / "source", folder / "installed"
     shutil.copytree(ROOT / "dolfinx_ch", source / "dolfinx_ch")

@@ -1,63 +1,81 @@
 """From the bytes of a case file to a checked case."""
 
-import codecs
 import re
 import tomllib
-from collections.abc import Sequence
+import typing
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-from pydantic import BaseModel, ValidationError
+from mpi4py import MPI
 
-from dolfinx_ch.cases.schema import Case
+from pydantic import ValidationError
+
+from dolfinx_ch.cases.formula import MINUS_SIGNS
+from dolfinx_ch.cases.parameters import Parameters
+from dolfinx_ch.cases.schema import HOMES, Case, Section
+from dolfinx_ch.cases.text import read_text
 from dolfinx_ch.support.errors import InputError, suggestion
+from dolfinx_ch.support.parallel import on_root
+
+S = TypeVar("S", bound=Section)
 
 MAX_BYTES = 2**20
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _ENDLESS_KEY = re.compile(r"""(?:\.[ \t]*[\w"'-]++[ \t]*){100}""")
 _NUMBER_LIST = re.compile(r"=\s*\[([-+\d.eE,\s]*)\]")
+_TYPED = MINUS_SIGNS | str.maketrans("“”„‘’", '"""\'\'') | str.maketrans({"φ": "phi", "ϕ": "phi"})
 
 
-def read_case(path: Path, settings: Sequence[str] = ()) -> Case:
+@dataclass(frozen=True)
+class CaseFile:
+    """A case, the values of its parameters, and the folder that its paths start from."""
+
+    case: Case
+    parameters: Parameters
+    folder: Path
+
+
+def read_case(path: Path, settings: Sequence[str], comm: MPI.Comm) -> CaseFile:
     """Read a case file, with each ``section.key=value`` of `settings` applied."""
+    tables = on_root(comm, lambda: _read_tables(path))
+    if not isinstance(tables.setdefault("parameters", {}), dict):
+        raise InputError("parameters is not a table. Write [parameters], and name = value below.")
+    own = set(tables["parameters"])
+    for setting in settings:
+        _apply(setting, tables)
+    given = tables["parameters"]
+    added = [name for name in given if name not in own]
+    # Numbers that the command line adds go on top, where the file's formulas can use them.
+    tables["parameters"] = {n: given[n] for n in added if not isinstance(given[n], str)} | given
+    parameters = Parameters(tables["parameters"], added)
+    return CaseFile(validated(Case, tables, parameters), parameters, path.parent)
+
+
+def validated(section: type[S], table: Any, parameters: Parameters, *place: str) -> S:
     try:
-        with path.open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
+        return section.model_validate(table, context={"parameters": parameters})
+    except ValidationError as error:
+        # A misspelt key is also a missing one, and the misspelling is the cause.
+        first = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
+        raise InputError(_explain(first, section, table, list(place))) from None
+
+
+def not_a_key(place: Sequence[str], valid: Iterable[str]) -> InputError:
+    home = HOMES.get(place[-1]) if len(place) < 3 else None
+    hint = f"Move it to [{home}]." if home else suggestion(place[-1], valid)
+    return InputError(f"{'.'.join(place)} is not a key. {hint}")
+
+
+def _read_tables(path: Path) -> dict[str, Any]:
+    try:
+        text = read_text(path, MAX_BYTES, "a case file")
     except OSError as error:
         raise InputError(
             f"The case file '{path}' cannot be read: {error.strerror}. Check its path. "
             "`dolfinx-ch example NAME` prints a case, and `dolfinx-ch resume` continues a folder."
         ) from None
-    if len(data) > MAX_BYTES:
-        raise InputError(f"'{path}' is over the limit of {MAX_BYTES:,} bytes for a case file.")
-    tables = _parse(_decode(data), path)
-    for setting in settings:
-        _apply(setting, tables)
-    try:
-        return Case.model_validate(tables)
-    except ValidationError as error:
-        # A misspelt key is also a missing one, and the misspelling is the cause.
-        first = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
-        raise InputError(_explain(first, tables)) from None
-
-
-def _decode(data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in data[:2]:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")  # keys and formulas are ASCII in any page
-    return re.sub("\r\n?", "\n", text).replace("\N{NO-BREAK SPACE}", " ").rstrip("\x1a")
-
-
-def _parse(text: str, path: Path) -> dict[str, Any]:
     lines = text.split("\n")
     for number, line in enumerate(lines, 1):
         numbers = _NUMBER_LIST.search(line.partition("#")[0])
@@ -67,9 +85,7 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
                 "Write decimals with a point, and a space after each comma of a list."
             )
     try:
-        if _ENDLESS_KEY.search(text):
-            raise RecursionError
-        return tomllib.loads(text)
+        return _toml(text)
     except RecursionError:
         raise InputError(
             f"'{path}' nests its tables or lists too deeply for a case file."
@@ -85,46 +101,72 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
         raise InputError(f"'{path}' is not valid TOML: {error}: {line!r}. {remedy}") from None
 
 
+def _toml(text: str) -> dict[str, Any]:
+    if _ENDLESS_KEY.search(text):
+        raise RecursionError
+    with suppress(ValueError):
+        return tomllib.loads(text)
+    # Only now, since a path may hold such signs on purpose.
+    return tomllib.loads(text.translate(_TYPED))
+
+
 def _apply(setting: str, tables: dict[str, Any]) -> None:
     key, equals, text = setting.partition("=")
-    *sections, name = key.strip().split(".")
+    *sections, name = (part.strip().strip("\"'") for part in key.translate(_TYPED).split("."))
     if not equals or not sections:
         raise InputError(f"--set {setting!r}: write section.key=value, such as time.end=10.")
     try:
-        value = tomllib.loads(f"value = {text}")["value"]
+        value = _toml(f"value = {text}")["value"]
     except (ValueError, RecursionError):
-        value = text.strip()  # the shell has taken the quotes off a word or a formula
+        value = _bare(text.strip())
     for section in sections:
         tables = tables.setdefault(section, {})
         if not isinstance(tables, dict):
             raise InputError(f"--set {setting!r}: {section} is not a table. Set it as a whole.")
-    tables[name] = value
+    if text.strip() or sections == ["method", "petsc"]:  # a PETSc flag has no value
+        tables[name] = value
+    elif tables.pop(name, None) is None and name not in HOMES:
+        raise InputError(f"--set {setting!r} would remove a key, and the case has no such key.")
 
 
-def _explain(problem: Any, tables: dict[str, Any]) -> str:
+def _bare(text: str) -> Any:
+    """A word, a formula, or a list of them, whose quotes the shell has taken off."""
+    if not re.fullmatch(r"\[[^\[\]{}]+\]", text):
+        return text
+    entries, depth = [""], 0
+    for character in text[1:-1]:
+        depth += (character == "(") - (character == ")")
+        if character == "," and not depth:
+            entries.append("")
+        else:
+            entries[-1] += character
+    return [entry.strip(" \"'") for entry in entries]
+
+
+def _explain(problem: Any, owner: Any, value: Any, names: list[str]) -> str:
     """One message, with the key, its value and the remedy."""
-    owner: Any = Case
-    value: Any = tables
-    names, remedy = [], None
+    remedy = None
     for name in problem["loc"]:
         if not isinstance(value, dict):
             break
+        if typing.get_origin(owner) is dict:
+            owner = typing.get_args(owner)[1]
+        elif not (isinstance(owner, type) and issubclass(owner, Section)):
+            break
+        elif name not in owner.model_fields:
+            return str(not_a_key([*names, name], owner.model_fields))
+        else:
+            owner, remedy = (
+                owner.model_fields[name].annotation,
+                owner.model_fields[name].description,
+            )
+            if type(None) in typing.get_args(owner):
+                owner = typing.get_args(owner)[0]
         names.append(name)
         value = value.get(name)
-        if not (isinstance(owner, type) and issubclass(owner, BaseModel)):
-            break
-        if name not in owner.model_fields:
-            hint = _elsewhere(name) or suggestion(name, owner.model_fields)
-            return f"{'.'.join(names)} is not a key. {hint}"
-        owner, remedy = owner.model_fields[name].annotation, owner.model_fields[name].description
     if problem["type"] == "missing":
         return f"{'.'.join(names)} is missing. Give {remedy}."
-    cause = problem["msg"].removeprefix("Value error, ")
-    return f"{'.'.join(names)} = {value!r:.80}: {cause[0].lower()}{cause[1:]}. Give {remedy}."
-
-
-def _elsewhere(name: str) -> str | None:
-    for section, field in Case.model_fields.items():
-        if name in getattr(field.annotation, "model_fields", ()):
-            return f"Move it to [{section}]."
-    return None
+    cause = re.sub("^Value error, | or instance of .*|\\.$", "", problem["msg"])
+    if not problem["msg"].startswith("Value error"):
+        cause = cause[0].lower() + cause[1:]
+    return f"{'.'.join(names)} = {value!r:.80}: {cause}. Give {remedy}."

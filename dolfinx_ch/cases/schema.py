@@ -1,59 +1,26 @@
 """The keys of a case file. Each description is the remedy that an error message gives."""
 
-import re
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field
 
+from dolfinx_ch.cases.values import (
+    Axes,
+    Entries,
+    List,
+    Matrix,
+    NotNegative,
+    Number,
+    Options,
+    Positive,
+    Text,
+    Whole,
+    Word,
+)
 
-def _not_boolean(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError("true and false are not numbers")
-    if isinstance(value, str) and re.fullmatch(r"[-+]?\d+,\d+\w*", value.strip()):
-        raise ValueError("that is a decimal comma; write a point")
-    return value
-
-
-def _lower(value: Any) -> Any:
-    return value.strip().lower() if isinstance(value, str) else value
-
-
-def _listed(value: Any) -> Any:
-    return value if isinstance(value, list) else [value]
-
-
-def _axes(value: Any) -> Any:
-    return list(value) if isinstance(value, str) else value
-
-
-def _formula(value: Any) -> Any:
-    if isinstance(value, bool) or not isinstance(value, str | int | float):
-        raise ValueError("this is neither a formula nor a number")
-    return value
-
-
-def _harmless(options: dict[str, Any]) -> dict[str, Any]:
-    """PETSc can load Python code, write files and open sockets. A case file may do none of it."""
-    for name, value in options.items():
-        plain = isinstance(value, int | float) or re.fullmatch(r"[\w.,+-]*", str(value))
-        reports = re.search("view|monitor|converged_(reason|rate)|draw|dump|file|ooc", name.lower())
-        if (
-            not re.fullmatch(r"-?\w+", name)
-            or not plain
-            or "python" in f"{name} {value}".lower()
-            or (reports and (value not in (True, "") or re.search("draw|dump|ooc", name.lower())))
-        ):
-            raise ValueError(f"{name} could run code or write files, which needs the Python API")
-    return options
-
-
-Number = Annotated[float, BeforeValidator(_not_boolean), Field(allow_inf_nan=False)]
-Positive = Annotated[Number, Field(gt=0)]
-NotNegative = Annotated[Number, Field(ge=0)]
-Whole = Annotated[int, BeforeValidator(_not_boolean)]
-Word = Annotated[str, BeforeValidator(_lower)]
-Text = Annotated[Any, AfterValidator(_formula)]
-List = BeforeValidator(_listed)
+_MATRIX = "one for all fields, a list with one for each, or a list of rows"
+_PER_FIELD = "a formula, or a list with one for each field"
+_PER_PHASE = "a positive number, one for each of the two phases, or a formula in the fields"
 
 
 def _key(default: Any, remedy: str) -> Any:
@@ -64,33 +31,73 @@ class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", defer_build=True)
 
 
+class OpenSection(Section):
+    """One that also has keys named after the fields."""
+
+    model_config = ConfigDict(extra="allow")
+
+    @property
+    def by_field(self) -> dict[str, Any]:
+        return self.model_extra or {}
+
+
 class MeshSection(Section):
     size: Annotated[list[Positive], List] | None = _key(None, "1, 2 or 3 positive lengths")
     cells: Annotated[list[Annotated[Whole, Field(gt=0)]], List] | None = _key(
         None, "a positive whole number per axis"
     )
     origin: Annotated[list[Number], List] | None = _key(None, "a number per axis")
-    periodic: Annotated[list[Word], BeforeValidator(_axes)] | None = _key(
-        None, 'a list of axes, such as ["x", "y"]'
-    )
+    periodic: Axes | None = _key(None, 'a list of axes, such as ["x", "y"]')
     cell_type: Word | None = _key(None, 'a name such as "triangle"')
     perturbation: NotNegative | None = _key(None, "a share of a cell, such as 0.06")
-    file: str | None = _key(None, "the path of a .msh or .xdmf file")
+    file: str | None = _key(None, "the path of a mesh file")
+    symmetry: Word | None = _key(None, '"cylinder" or "sphere"')
 
 
 class ModelSection(Section):
-    potential: Any = _key("(1 - phi^2)^2 / 4", "a formula in phi, or a table with a name")
-    kappa: Text = _key(None, "a positive number")
-    epsilon: Text = _key(None, "a positive number")
-    mobility: Text = _key(1.0, "a positive number, or a formula in phi")
+    fields: Annotated[list[str], List] = _key(["phi"], "a list of names")
+    nonconserved: Annotated[list[str], List] = _key([], "a list of the names of fields")
+    potential: Any = _key(None, "a formula in the fields, or a table with a name")
+    kappa: Matrix = _key(None, f"a positive number: {_MATRIX}")
+    epsilon: Matrix = _key(None, "a positive number, or one for each field")
+    mobility: Matrix = _key(None, f"a positive number or a formula: {_MATRIX}")
     mobility_floor: Positive | None = _key(None, "a positive number")
     velocity: Annotated[list[Text], List] | None = _key(None, "a formula per axis")
-    source: Text = _key(None, "a formula in x, y, z and t")
+    source: Entries = _key(None, _PER_FIELD)
+    surface_tension: Positive | None = _key(None, "a positive number")
 
 
-class InitialSection(Section):
-    phi: Text = _key(..., "a formula in x, y and z")
+class WallSection(OpenSection):
+    contact_angle: Text = _key(None, "degrees, as a number or a formula")
+    energy: Text = _key(None, "a formula in the fields")
+    flux: Entries = _key(None, _PER_FIELD)
+    inflow: Entries = _key(None, _PER_FIELD)
+    velocity: Entries = _key(None, '"no-slip", "slip", "open", or a formula per axis')
+
+
+class FluidSection(Section):
+    density: Entries = _key(..., _PER_PHASE)
+    viscosity: Entries = _key(..., _PER_PHASE)
+    gravity: Annotated[list[Number], List] | None = _key(None, "a number per axis")
+    force: Annotated[list[Text], List] | None = _key(None, "a formula per axis")
+    inertia: bool = _key(True, "true or false")
+
+
+class InitialSection(OpenSection):
+    velocity: Annotated[list[Text], List] | None = _key(None, "a formula per axis")
     seed: Whole = _key(0, "a whole number")
+
+
+class StartSection(Section):
+    """A field's start, where that is a table."""
+
+    file: str | None = _key(None, "the path of an array, a table or an image")
+    range: Annotated[list[Number], Field(min_length=2, max_length=2)] | None = _key(
+        None, "the values of black and of white, such as [-1, 1]"
+    )
+    run: str | None = _key(None, "the path of a run's folder")
+    time: NotNegative | None = _key(None, "one of that run's output times")
+    field: str | None = _key(None, "the name of one of that run's fields")
 
 
 class TimeSection(Section):
@@ -98,31 +105,50 @@ class TimeSection(Section):
     step: Positive | None = _key(None, "a positive time")
     adaptive: bool = _key(True, "true or false")
     max_step: Positive | None = _key(None, "a positive time")
-    atol: Positive = _key(1e-4, "a positive number, such as 1e-4")
+    atol: Positive | None = _key(None, "a positive number, such as 1e-4")
     rtol: NotNegative = _key(1e-5, "0 or a positive number, such as 1e-5")
+    steady: Positive | None = _key(None, "a small share of the fields' range, such as 1e-3")
 
 
 class MethodSection(Section):
     scheme: Word = _key("mixed-dg", '"mixed-dg", "cg" or "interior-penalty"')
-    degree: Annotated[Whole, Field(ge=0, le=2)] | None = _key(None, "0, 1 or 2")
+    degree: Annotated[Whole, Field(ge=0, le=4)] | None = _key(None, "a whole number from 0 to 4")
     solver: Word = _key("auto", '"auto", or a name that `dolfinx-ch info` lists')
-    petsc: Annotated[dict[str, Any], AfterValidator(_harmless)] = _key(
-        {}, "a table of plain options, such as { ksp_rtol = 1e-8 }"
-    )
+    petsc: Options = _key({}, "a table of plain options, such as { ksp_rtol = 1e-8 }")
 
 
 class OutputSection(Section):
     times: Annotated[list[NotNegative], List] = _key([], "a list of times, none negative")
+    every: Positive | None = _key(None, "a positive time")
+    per_decade: Positive | None = _key(None, "a positive number, such as 5")
+    first: Positive | None = _key(None, "a positive time")
     checkpoint_interval: Positive = _key(600.0, "a positive number of seconds")
     fields: bool = _key(True, "true or false")
     pictures: bool = _key(True, "true or false")
+    integrals: dict[str, Text] = _key({}, "a formula for each name")
 
 
 class Case(Section):
-    parameters: dict[str, Number] = _key({}, "a finite number for each name")
+    parameters: dict[str, Text] = _key({}, "a number or a formula for each name")
     mesh: MeshSection = _key(..., "a [mesh] table")
     model: ModelSection = _key(..., "a [model] table")
+    walls: dict[str, WallSection] = _key({}, "a table for each wall, such as [walls.ymin]")
+    fluid: FluidSection | None = _key(None, "a [fluid] table")
     initial: InitialSection = _key(..., "an [initial] table")
     time: TimeSection = _key(..., "a [time] table")
     method: MethodSection = Field(default_factory=MethodSection, description="a [method] table")
     output: OutputSection = Field(default_factory=OutputSection, description="an [output] table")
+
+
+SECTIONS: dict[str, type[Section]] = {
+    "mesh": MeshSection,
+    "model": ModelSection,
+    "initial": InitialSection,
+    "time": TimeSection,
+    "method": MethodSection,
+    "output": OutputSection,
+    "fluid": FluidSection,
+    "walls.NAME": WallSection,
+}
+# The table that holds each key. Where several do, it is the first.
+HOMES = {key: name for name in reversed(SECTIONS) for key in SECTIONS[name].model_fields}

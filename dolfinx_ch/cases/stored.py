@@ -3,17 +3,23 @@
 import shutil
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
 import tomli_w
 
-from dolfinx_ch.cases.reading import read_case
-from dolfinx_ch.cases.schema import Case
+from dolfinx_ch.cases.build import build_simulation
+from dolfinx_ch.cases.initial import data_starts
+from dolfinx_ch.cases.reading import CaseFile, read_case
+from dolfinx_ch.cases.schema import StartSection
 from dolfinx_ch.meshes.box import box_of
-from dolfinx_ch.meshes.files import mesh_files
-from dolfinx_ch.output import atomic
-from dolfinx_ch.output.claim import CASE
+from dolfinx_ch.meshes.files import files_to_copy
+from dolfinx_ch.output import atomic, table
+from dolfinx_ch.output.checkpoint import load_checkpoint
+from dolfinx_ch.output.claim import CASE, CHECKPOINT
+from dolfinx_ch.output.folder import Output
+from dolfinx_ch.output.series import FieldSeries
 from dolfinx_ch.simulation.simulation import Simulation
 from dolfinx_ch.support.errors import InputError
 from dolfinx_ch.support.parallel import on_root
@@ -21,33 +27,57 @@ from dolfinx_ch.support.parallel import on_root
 _MAY_CHANGE = ("time.", "output.", "method.solver", "method.petsc")
 
 
-def with_defaults(case: Case, simulation: Simulation) -> Case:
-    filled = case.model_copy(deep=True)
-    filled.method.degree = simulation._scheme.degree
-    if box := box_of(simulation.mesh):
-        filled.mesh.origin, filled.mesh.cell_type = list(box.origin), box.cell_type
-        filled.mesh.periodic, filled.mesh.perturbation = case.mesh.periodic or [], box.perturbation
-    return filled
+class CaseOutput(Output):
+    """The output of a case file. It keeps the case, with the files that it names."""
+
+    def __init__(self, folder: Path, file: CaseFile, simulation: Simulation, **mode: bool) -> None:
+        output = file.case.output
+        super().__init__(
+            folder,
+            checkpoint_interval=output.checkpoint_interval,
+            fields=output.fields,
+            pictures=output.pictures,
+            **mode,
+        )
+        self._file, self._tables = file, _with_defaults(file, simulation)
+        self._starts = {} if mode.get("resume") else data_starts(file)
+        self._mesh = None if mode.get("resume") else file.case.mesh.file
+        for name, start in self._starts.items():
+            if start.run is not None and (file.folder / start.run).resolve() == folder.resolve():
+                raise InputError(
+                    f"initial.{name} starts from the run in '{folder}', which this run would "
+                    "replace. Choose another output folder."
+                )
+
+    def furnish(self, simulation: Simulation) -> None:
+        source = self._file.folder
+        if self._mesh:
+            places = files_to_copy(source / self._mesh)
+            for place, original in places.items():
+                _copy(original, self.folder / "mesh" / place)
+            self._tables["mesh"]["file"] = Path("mesh", next(iter(places))).as_posix()
+        for name, start in self._starts.items():
+            self._tables["initial"][name] = self._keep_start(name, start)
+        atomic.write_text(self.folder / CASE, tomli_w.dumps(self._tables))
+
+    def _keep_start(self, name: str, start: StartSection) -> dict[str, Any]:
+        if start.file is not None:
+            place = f"start/{name}{Path(start.file).suffix}"
+            _copy(self._file.folder / start.file, self.folder / place)
+            return start.model_dump(exclude_none=True) | {"file": place}
+
+        from dolfinx_ch.output.saved import load
+
+        run, place = load(self._file.folder / str(start.run)), f"start/{name}"
+        time = run.times[-1] if start.time is None else start.time
+        field, row = run.field(time, start.field or name), abs(run.history["time"] - time).argmin()
+        (copy := self.folder / place).mkdir(parents=True, exist_ok=True)
+        table.write_history(copy, [{key: column[row] for key, column in run.history.items()}])
+        FieldSeries(copy).write(0, time, {name: field})
+        return {"run": place, "time": float(time)}
 
 
-def store_case(case: Case, source: Path, folder: Path) -> None:
-    """Write the case into `folder`, with a copy of its mesh, which is relative to `source`."""
-    tables = case.model_dump(exclude_none=True)
-    if case.mesh.file and source != folder:
-        mesh = source / case.mesh.file
-        files = [file.resolve() for file in mesh_files(mesh)]
-        # Data files keep their places relative to the XDMF file that names them.
-        common = next(p for p in files[0].parents if all(f.is_relative_to(p) for f in files))
-        for file in files:
-            copy = folder / "mesh" / file.relative_to(common)
-            copy.parent.mkdir(parents=True, exist_ok=True)
-            with atomic.replacing(copy) as draft:
-                shutil.copyfile(file, draft)
-        tables["mesh"]["file"] = ("mesh" / files[0].relative_to(common)).as_posix()
-    atomic.write_text(folder / CASE, tomli_w.dumps(tables))
-
-
-def stored_case(folder: Path, settings: Sequence[str], comm: MPI.Comm) -> Case:
+def stored_case(folder: Path, settings: Sequence[str], comm: MPI.Comm) -> CaseFile:
     for setting in settings:
         if not setting.strip().startswith(_MAY_CHANGE):
             raise InputError(
@@ -59,4 +89,29 @@ def stored_case(folder: Path, settings: Sequence[str], comm: MPI.Comm) -> Case:
             f"'{folder}' holds no {CASE}. Give the output folder of `dolfinx-ch run`. "
             "A run made in Python resumes with Output(folder, resume=True)."
         )
-    return on_root(comm, lambda: read_case(folder / CASE, settings))
+    return read_case(folder / CASE, settings, comm)
+
+
+def stored_simulation(folder: Path, comm: MPI.Comm) -> Simulation:
+    """The simulation of a folder's case, at its checkpoint."""
+    simulation = build_simulation(stored_case(folder, [], comm), comm)
+    load_checkpoint(simulation, folder / CHECKPOINT)
+    return simulation
+
+
+def _with_defaults(file: CaseFile, simulation: Simulation) -> dict[str, Any]:
+    """Defaults that follow the problem, such as atol and the mobility, stay left out."""
+    tables = file.case.model_dump(exclude_none=True)
+    tables["method"]["degree"] = simulation.setup.degree
+    if len(fields := simulation.model.fields) == 1:
+        tables["model"].setdefault("potential", f"(1 - {fields[0]}^2)^2 / 4")
+    if box := box_of(simulation.mesh):
+        defaults = {"origin": list(box.origin), "periodic": [], "cell_type": box.cell_type}
+        tables["mesh"] = defaults | {"perturbation": box.perturbation} | tables["mesh"]
+    return tables
+
+
+def _copy(original: Path, copy: Path) -> None:
+    copy.parent.mkdir(parents=True, exist_ok=True)
+    with atomic.replacing(copy) as draft:
+        shutil.copyfile(original, draft)

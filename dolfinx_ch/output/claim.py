@@ -12,7 +12,10 @@ from dolfinx_ch.support.errors import InputError
 CASE, CHECKPOINT, SUMMARY = "case.toml", "checkpoint.bin", "summary.json"
 # In the order of removal: no checkpoint may outlive its case, or meet a new one.
 _RUN_FILES = (CHECKPOINT, CASE, SUMMARY, table.NAME, series.INDEX)
-_PICTURES = ("final.png", "history.png", "animation.gif")
+_DERIVED = (
+    *("final.png", "history.png", "history.pdf", "history.svg"),
+    *("animation.gif", "animation.mp4", "analysis.csv", "analysis.png"),
+)
 
 
 @contextmanager
@@ -54,7 +57,7 @@ def claim(folder: Path, overwrite: bool, resume: bool) -> None:
             "folder, resume the run, or replace it with --overwrite (in Python, overwrite=True)."
         )
     elif held:
-        for name in (*_RUN_FILES, *_PICTURES):
+        for name in (*_RUN_FILES, *_DERIVED):
             (folder / name).unlink(missing_ok=True)
 
 

@@ -1,39 +1,37 @@
 """The observer that keeps a run in a folder."""
 
-import json
+import math
 import os
 import time as clock
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
+from typing import Any
 
-from dolfinx_ch.output import atomic, series, table
+from dolfinx_ch.output import table
 from dolfinx_ch.output.checkpoint import load_checkpoint, save_checkpoint
-from dolfinx_ch.output.claim import CHECKPOINT, SUMMARY, claim, locked
-from dolfinx_ch.output.versions import versions
-from dolfinx_ch.simulation.history import Row
+from dolfinx_ch.output.claim import CHECKPOINT, claim, locked
+from dolfinx_ch.output.final import FinalPictures
+from dolfinx_ch.output.series import FieldSeries
+from dolfinx_ch.output.summary import write_summary
 from dolfinx_ch.simulation.simulation import Simulation
-from dolfinx_ch.support.errors import InputError, SolverError, positive, warn
-from dolfinx_ch.support.parallel import anywhere, on_root
-from dolfinx_ch.support.signals import deferred_signals
-
-FORMAT = 1
-_MOST_UNKNOWNS_TO_DRAW = 2_000_000
+from dolfinx_ch.support.errors import InputError, SolverError, positive
+from dolfinx_ch.support.parallel import anywhere, on_root, together
 
 
 class Output:
     """An observer that writes the history, fields, checkpoints, a summary and pictures.
 
-    Fields and a checkpoint are written at the start and at each time that `run` lands on. Ctrl-C
-    and SIGTERM take effect after the current step, once a checkpoint is written.
+    Fields and a checkpoint are written at the start and at each output time. Ctrl-C and SIGTERM
+    leave a checkpoint of the last step. The summary and pictures are written on leaving it as a
+    context manager, which `run` does.
 
     Args:
         folder: Where to write. One that already holds a run needs `overwrite` or `resume`.
         overwrite: Replace the run in the folder.
         resume: Go on from the folder's checkpoint, if there is one.
         checkpoint_interval: Seconds of wall-clock time between further checkpoints.
-        fields: Whether to write φ and μ for ParaView.
-        pictures: Whether to draw the final field and the history.
+        fields: Whether to write the fields, for ParaView and `load`.
+        pictures: Whether to draw the final fields and the history.
     """
 
     def __init__(
@@ -52,46 +50,62 @@ class Output:
         self._overwrite, self._resume = overwrite, resume
         self._interval = positive("checkpoint_interval", checkpoint_interval)
         self._fields, self._pictures = fields, pictures
-        self._series = series.FieldSeries(self.folder)
+        self._series = FieldSeries(self.folder)
         self._simulation: Simulation | None = None
-        self._rows: list[Row] = []
+        self._rows: list[dict[str, Any]] = []
+        self._columns: list[str] = []
         self._rows_written, self._saved_step, self._saved_at = 0, 0, 0.0
-        # Lets a case file store itself as soon as the folder is ours.
-        self._on_open: Callable[[Path], None] = lambda folder: None
+        # What lasts from the first call in a run to its end.
+        self._held, self._depth, self._running = ExitStack(), 0, False
+        self._final: FinalPictures | None = None
+
+    def __enter__(self) -> "Output":
+        self._depth += 1
+        return self
 
     def __call__(self, simulation: Simulation) -> None:
+        if self._depth and not self._running:
+            self._begin(simulation)
         self._open(simulation)
-        comm, rows = simulation.mesh.comm, simulation._evolution.rows
-        if len(rows) == self._rows_written:
+        if len(self._rows) == self._rows_written:
             return
-        on_root(comm, lambda: table.append_history(self.folder, rows[self._rows_written :]))
-        self._rows_written = len(rows)
-        if simulation._landed:
+        self._write_rows(simulation)
+        if simulation.landed:
             self._save(simulation, with_fields=True)
-        elif anywhere(comm, clock.monotonic() - self._saved_at > self._interval):
+        elif anywhere(simulation.mesh.comm, clock.monotonic() - self._saved_at > self._interval):
             self._save(simulation, with_fields=False)
 
-    @contextmanager
-    def _attach(self, simulation: Simulation, until: float) -> Iterator[None]:
-        comm = simulation.mesh.comm
-        with deferred_signals(comm, simulation.stop), ExitStack() as stack:
-            on_root(comm, lambda: stack.enter_context(locked(self.folder)))
-            self._open(simulation, until)
-            self._summarise(simulation, "running")
-            try:
-                yield
-            except SolverError as error:
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+        self._depth -= 1
+        simulation, running, self._running = self._simulation, self._running, False
+        with self._held:
+            if simulation is None or not running:
+                return
+            if error is None:
+                self._close(simulation, _outcome(simulation), None)
+            elif isinstance(error, SolverError):
                 self._close(simulation, "failed", str(error))
-                raise
-            except (InputError, OSError) as error:
+            elif simulation.mesh.comm.rank == 0:  # the other ranks may be anywhere
+                outcome = "failed" if isinstance(error, Exception) else "stopped"
                 with suppress(OSError):
-                    self._summarise(simulation, "failed", str(error))
-                raise
-            self._close(simulation, "finished" if simulation._reached(until) else "stopped")
+                    write_summary(self.folder, simulation, outcome, str(error) or None)
 
-    def _open(self, simulation: Simulation, until: float | None = None) -> None:
+    def furnish(self, simulation: Simulation) -> None:
+        """For a subclass to add files. Rank 0 calls it as soon as the folder is ours."""
+
+    def _begin(self, simulation: Simulation) -> None:
+        comm = simulation.mesh.comm
+        on_root(comm, lambda: self._held.enter_context(locked(self.folder)))
+        self._open(simulation)
+        self._running = True
+        if self._pictures:
+            self._final = FinalPictures(simulation)
+            self._held.callback(self._final.close)
+        on_root(comm, lambda: write_summary(self.folder, simulation, "running", None))
+
+    def _open(self, simulation: Simulation) -> None:
         if self._simulation is simulation:
-            if simulation._evolution.rows is not self._rows:
+            if simulation.rows is not self._rows:
                 raise InputError(
                     f"A checkpoint has been loaded, so the run no longer continues the one in "
                     f"'{self.folder}'. Make a new Output."
@@ -103,73 +117,51 @@ class Output:
         resumed = self._resume and on_root(comm, checkpoint.exists)
         if resumed:
             load_checkpoint(simulation, checkpoint)
-        if until is not None:
-            simulation._require_ahead(until)
-        rows = simulation._evolution.rows
+        simulation.require_ahead(simulation.until)
+        rows = simulation.rows
 
-        def prepare() -> None:
+        def prepare() -> list[str]:
             claim(self.folder, self._overwrite, self._resume)
-            self._on_open(self.folder)
-            self._series.keep_until(rows[-1].step if resumed else -1)
-            table.write_history(self.folder, rows)
+            self.furnish(simulation)
+            self._series.keep_until(int(rows[-1]["step"]) if resumed else -1)
+            return table.write_history(self.folder, rows)
 
-        on_root(comm, prepare)
+        self._columns = on_root(comm, prepare)
         self._simulation, self._rows, self._rows_written = simulation, rows, len(rows)
-        self._saved_at, self._saved_step = clock.monotonic(), rows[-1].step
+        self._saved_at, self._saved_step = clock.monotonic(), int(rows[-1]["step"])
         if not resumed:
             self._save(simulation, with_fields=True)
 
+    def _write_rows(self, simulation: Simulation) -> None:
+        comm, new = simulation.mesh.comm, self._rows[self._rows_written :]
+        with together(comm):
+            if comm.rank == 0 and all(row.keys() <= set(self._columns) for row in new):
+                table.append_history(self.folder, new, self._columns)
+            elif comm.rank == 0:
+                self._columns = table.write_history(self.folder, self._rows)
+        self._rows_written = len(self._rows)
+
     def _save(self, simulation: Simulation, with_fields: bool) -> None:
-        step = simulation._evolution.rows[-1].step
+        # Fields come first, since a run resumed from this checkpoint does not write them again.
+        step = int(self._rows[-1]["step"])
         if with_fields and self._fields:
-            self._write_fields(simulation, step)
+            self._series.write(step, simulation.time, simulation.fields)
         save_checkpoint(simulation, self.folder / CHECKPOINT)
         self._saved_at, self._saved_step = clock.monotonic(), step
 
-    def _write_fields(self, simulation: Simulation, step: int) -> None:
-        self._series.write(step, simulation.time, {"phi": simulation.phi, "mu": simulation.mu})
+    def _close(self, simulation: Simulation, outcome: str, message: str | None) -> None:
+        self._open(simulation)
+        # SIGKILL may follow SIGTERM within a second, so a stopped run writes no more than it must.
+        if self._saved_step != self._rows[-1]["step"]:
+            self._save(simulation, with_fields=outcome != "stopped")
+        self._write_rows(simulation)
+        comm = simulation.mesh.comm
+        on_root(comm, lambda: write_summary(self.folder, simulation, outcome, message))
+        if self._final and outcome != "stopped":
+            self._final.draw(self.folder)
 
-    def _close(self, simulation: Simulation, outcome: str, message: str | None = None) -> None:
-        self(simulation)
-        if self._saved_step != simulation._evolution.rows[-1].step:
-            self._save(simulation, with_fields=outcome == "failed")
-        self._summarise(simulation, outcome, message)
-        # A scheduler that sends SIGTERM does not wait long.
-        if self._pictures and outcome != "stopped":
-            self._draw(simulation)
 
-    def _draw(self, simulation: Simulation) -> None:
-        from dolfinx_ch.output.pictures import draw_function, draw_history
-
-        on_root(
-            simulation.mesh.comm,
-            lambda: draw_history(simulation.history, self.folder / "history.png"),
-        )
-        if simulation._scheme.size > _MOST_UNKNOWNS_TO_DRAW:
-            warn("Could not draw final.png: the field is too large for one rank. Use ParaView.")
-        else:
-            draw_function(simulation.phi, simulation.time, self.folder / "final.png")
-
-    def _summarise(self, simulation: Simulation, outcome: str, message: str | None = None) -> None:
-        history, comm = simulation.history, simulation.mesh.comm
-        summary = {
-            "format": FORMAT,
-            "outcome": outcome,
-            "message": message,
-            "time": simulation.time,
-            "free_energy": simulation.free_energy,
-            "mass": simulation.mass,
-            "steps": int(history["step"][-1]),
-            "rejected_steps": int(history["rejections"].sum()),
-            "newton_iterations": int(history["newton_iterations"].sum()),
-            "linear_iterations": int(history["linear_iterations"].sum()),
-            "unknowns": simulation._scheme.size,
-            "scheme": simulation._scheme_name,
-            "degree": simulation._scheme.degree,
-            "solver": simulation.solver,
-            "ranks": comm.size,
-            "seconds": simulation._seconds,
-            "versions": versions(),
-        }
-        text = json.dumps(summary, indent=2) + "\n"
-        on_root(comm, lambda: atomic.write_text(self.folder / SUMMARY, text))
+def _outcome(simulation: Simulation) -> str:
+    if simulation.until == math.inf or simulation.reached(simulation.until):
+        return "finished"
+    return "steady" if simulation.steady else "stopped"

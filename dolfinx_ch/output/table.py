@@ -1,23 +1,37 @@
 """history.csv."""
 
-from collections.abc import Sequence
+import csv
+import io
+import math
+import numbers
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from dolfinx_ch.output import atomic
-from dolfinx_ch.simulation.history import Row, as_columns
 from dolfinx_ch.support.errors import InputError
 
 NAME = "history.csv"
+_COUNTS = ("step", "newton_iterations", "linear_iterations", "rejections")
+# A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first.
+_ACTIVE = tuple("=+-@\t\r\n '")
+
+Rows = Sequence[Mapping[str, float]]
 
 
-def write_history(folder: Path, rows: Sequence[Row]) -> None:
-    atomic.write_text(folder / NAME, ",".join(Row._fields) + "\n" + _lines(rows))
+def write_history(folder: Path, rows: Rows) -> list[str]:
+    """Gives the columns. A row that lacks one, such as an integral added later, has NaN there."""
+    columns = list(dict.fromkeys([*rows[-1], *(name for row in rows for name in row)]))
+    header = io.StringIO()
+    csv.writer(header).writerow("'" * name.startswith(_ACTIVE) + name for name in columns)
+    text = header.getvalue().removesuffix("\r\n") + "\n" + _lines(rows, columns)
+    atomic.write_text(folder / NAME, text)
+    return columns
 
 
-def append_history(folder: Path, rows: Sequence[Row]) -> None:
-    data = _lines(rows).encode()
+def append_history(folder: Path, rows: Rows, columns: Sequence[str]) -> None:
+    data = _lines(rows, columns).encode()
     with (folder / NAME).open("ab", buffering=0) as file:
         length = file.tell()
         try:
@@ -29,15 +43,21 @@ def append_history(folder: Path, rows: Sequence[Row]) -> None:
 
 
 def read_history(folder: Path) -> dict[str, np.ndarray]:
-    path, kinds = folder / NAME, Row.__annotations__
+    path = folder / NAME
     try:
         # What follows the last line end is nothing, or a row cut short by a crash.
-        header, *lines, _ = path.read_text(encoding="utf-8-sig").split("\n")
-        names = header.split(",")
-        rows = [zip(names, line.split(","), strict=True) for line in lines]
-        return as_columns(Row(**{name: kinds[name](text) for name, text in row}) for row in rows)
-    except (KeyError, TypeError, ValueError) as error:
-        raise InputError(f"'{path}' is damaged ({error}). `resume` writes it anew.") from None
+        text = path.read_bytes().decode("utf-8-sig").rpartition("\n")[0]
+        header, *rows = filter(None, csv.reader(io.StringIO(text, newline="")))
+        names = [name.removeprefix("'") for name in header]
+        if not {"step", "time"} <= set(names):
+            raise ValueError("it has no step and time")
+        table = np.array(rows, dtype=float).reshape(len(rows), len(names))
+    except (csv.Error, ValueError) as error:
+        raise InputError(f"'{path}' is damaged ({error!s:.80}). `resume` writes it anew.") from None
+    return {
+        name: column.astype(int if name in _COUNTS else float)
+        for name, column in zip(names, table.T, strict=True)
+    }
 
 
 def has_steps(folder: Path) -> bool:
@@ -45,5 +65,8 @@ def has_steps(folder: Path) -> bool:
     return (folder / NAME).read_bytes().count(b"\n") > 2
 
 
-def _lines(rows: Sequence[Row]) -> str:
-    return "".join(",".join(map(str, row)) + "\n" for row in rows)
+def _lines(rows: Rows, columns: Sequence[str]) -> str:
+    def shown(value: float) -> str:
+        return str(value if isinstance(value, numbers.Integral) else float(value))
+
+    return "".join(",".join(shown(row.get(c, math.nan)) for c in columns) + "\n" for row in rows)

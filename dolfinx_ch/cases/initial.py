@@ -1,0 +1,90 @@
+"""From the [initial] of a case to what a simulation starts from."""
+
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_ch.cases.arrays import IMAGES, read_array
+from dolfinx_ch.cases.laws import Laws
+from dolfinx_ch.cases.reading import CaseFile, not_a_key, validated
+from dolfinx_ch.cases.schema import InitialSection, StartSection
+from dolfinx_ch.discretisations.initial import Draws, RandomField
+from dolfinx_ch.support.errors import InputError, warn
+from dolfinx_ch.support.parallel import together
+
+_MOST_STRETCH = 1.1
+
+
+def build_initial(file: CaseFile, laws: Laws, extent: np.ndarray, comm: MPI.Comm) -> dict[str, Any]:
+    """`extent` has the mesh's length along each axis."""
+    section, fields = file.case.initial, laws.names.fields
+    for name in section.by_field:
+        if name not in fields:
+            raise not_a_key(["initial", name], [*fields, *InitialSection.model_fields])
+    tables, initial = data_starts(file), {}
+    for name in fields:
+        if name not in section.by_field:
+            raise InputError(
+                f"initial.{name} is missing. Give a formula in {', '.join(laws.axes)}, or a table "
+                "with a file or a run."
+            )
+        if name in tables:
+            with together(comm):
+                initial[name] = _data(name, tables[name], file.folder, extent)
+        else:
+            initial[name] = _formula(name, section.by_field[name], section.seed, laws)
+    if section.velocity is not None:
+        if file.case.fluid is None:
+            raise InputError("initial.velocity needs a [fluid]. A given flow is model.velocity.")
+        parts = laws.vector("initial.velocity", section.velocity, laws.axes)
+        initial["velocity"] = lambda x: [part(x=x) if callable(part) else part for part in parts]
+    return initial
+
+
+def data_starts(file: CaseFile) -> dict[str, StartSection]:
+    """The fields that start from a file or a run."""
+    starts = {}
+    for name, table in file.case.initial.by_field.items():
+        if isinstance(table, dict):
+            start = starts[name] = validated(StartSection, table, file.parameters, "initial", name)
+            if (start.file is None) == (start.run is None):
+                raise InputError(f"initial.{name} = {table!r:.80}: give either file or run.")
+            kind, own = ("run", {"time", "field"}) if start.file is None else ("file", {"range"})
+            if others := sorted(table.keys() - {kind, *own}):
+                raise InputError(f"initial.{name}.{others[0]} does not go with {kind}. Remove it.")
+    return starts
+
+
+def _formula(name: str, text: Any, seed: int, laws: Laws) -> RandomField:
+    if isinstance(text, str) and text.strip().lower().endswith((".npy", ".csv", ".txt", *IMAGES)):
+        raise InputError(f'initial.{name} = {text!r:.80}: for a file, write {{ file = "…" }}.')
+    formula = laws.formula(f"initial.{name}", text, [*laws.axes, "random()", "normal()"])
+
+    def values(x: np.ndarray, draws: Draws) -> Any:
+        noises = {"random()": draws.uniform, "normal()": draws.normal}
+        return formula.with_numpy(dict(zip("xyz", x, strict=True)) | noises)
+
+    return RandomField(values, seed, formula.draws)
+
+
+def _data(name: str, start: StartSection, folder: Path, extent: np.ndarray) -> Any:
+    try:
+        if start.run is not None:
+            from dolfinx_ch.output.saved import load
+
+            return load(folder / start.run).field(start.time, start.field or name)
+        assert start.file is not None
+        samples = read_array(folder / start.file, range=start.range)
+    except InputError as error:
+        raise InputError(f"initial.{name}: {error}") from None
+    if Path(start.file).suffix.lower() in IMAGES and samples.ndim == len(extent) == 2:
+        pixel = extent / samples.shape
+        if pixel.max() > _MOST_STRETCH * pixel.min():
+            warn(
+                f"initial.{name}: the image has {samples.shape[0]} × {samples.shape[1]} pixels and "
+                f"the mesh measures {extent[0]:g} × {extent[1]:g}, so the image is stretched."
+            )
+    return samples

@@ -1,0 +1,63 @@
+"""From the formulas of a case to the numbers and functions that a model takes."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from dolfinx_ch.cases import values
+from dolfinx_ch.cases.formula import Formula
+from dolfinx_ch.cases.parameters import Parameters
+from dolfinx_ch.physics.fields import Names
+from dolfinx_ch.support.errors import InputError
+
+
+class Laws:
+    """Attributes:
+    place, place_and_time, state: The variables of the usual kinds of formula.
+    timed: The keys of the formulas so far that depend on t.
+    """
+
+    def __init__(self, parameters: Parameters, names: Names, axes: str) -> None:
+        self.parameters, self.names, self.axes = parameters, names, axes
+        self.place_and_time = [*axes, "t"]
+        self.state = [*names.fields, *self.place_and_time]
+        self.timed: list[str] = []
+
+    def formula(self, key: str, text: Any, variables: Sequence[str]) -> Formula:
+        try:
+            values.formula(text)
+        except ValueError as error:
+            raise InputError(f"{key} = {text!r:.80}: {error}.") from None
+        formula = Formula(key, text, variables, self.parameters, self.names.saved)
+        if "t" in formula.uses:
+            self.timed.append(key)
+        return formula
+
+    def __call__(self, key: str, given: Any, variables: Sequence[str] = ()) -> Any:
+        """None, a number or a function for each entry of `given`, which may be nested lists."""
+        if given is None:
+            return None
+        if isinstance(given, list):
+            return [self(key, entry, variables) for entry in given]
+        formula = self.formula(key, given, variables)
+        if formula.constant is not None:
+            return formula.constant
+        return lambda **symbols: formula.with_ufl(_components(formula, symbols))
+
+    def vector(self, key: str, given: Any, variables: Sequence[str] = ()) -> Any:
+        self.require_per_axis(key, given)
+        return self(key, given, variables)
+
+    def require_per_axis(self, key: str, given: Any) -> None:
+        if given is not None and (not isinstance(given, list) or len(given) != len(self.axes)):
+            raise InputError(
+                f"{key} = {given!r:.80}: give {len(self.axes)} formulas, one per axis."
+            )
+
+
+def _components(formula: Formula, symbols: Mapping[str, Any]) -> dict[str, Any]:
+    def symbol(name: str) -> Any:
+        if name in ("x", "y", "z", "ux", "uy", "uz"):
+            return symbols[name[:-1] or "x"]["xyz".index(name[-1])]
+        return symbols[name]
+
+    return {name: symbol(name) for name in formula.uses}

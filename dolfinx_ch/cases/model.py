@@ -1,0 +1,145 @@
+"""From the [model], [walls] and [fluid] of a case to a model."""
+
+import inspect
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import ufl
+
+from dolfinx_ch.cases.laws import Laws
+from dolfinx_ch.cases.operations import FUNCTIONS
+from dolfinx_ch.cases.parameters import TAKEN, Parameters
+from dolfinx_ch.cases.reading import not_a_key
+from dolfinx_ch.cases.schema import SECTIONS, Case, FluidSection, WallSection
+from dolfinx_ch.physics.fields import Names, checked_names
+from dolfinx_ch.physics.fluid import Fluid
+from dolfinx_ch.physics.model import Model
+from dolfinx_ch.physics.potentials import double_well, flory_huggins
+from dolfinx_ch.physics.walls import Wall
+from dolfinx_ch.support.errors import InputError, one_of, suggestion
+
+_POTENTIALS: dict[str, Callable] = {"double-well": double_well, "flory-huggins": flory_huggins}
+_FLUID_WALLS = ("no-slip", "slip", "open")
+
+
+@contextmanager
+def keys_of(*sections: str) -> Iterator[None]:
+    """Where a message opens with the name of an argument, spell that as a case file does."""
+    try:
+        yield
+    except InputError as error:
+        word = str(error).replace(".", " ").replace(":", " ").partition(" ")[0]
+        for section in sections:
+            if word in SECTIONS[section].model_fields:
+                raise InputError(f"{section}.{error}") from None
+        raise
+
+
+def field_names(case: Case, parameters: Parameters) -> Names:
+    with keys_of("model"):
+        names, _ = checked_names(case.model.fields, case.model.nonconserved)
+    if names.fields != ("phi",):
+        for name in names.fields:
+            if name in parameters or (name != "phi" and name in {*TAKEN, *FUNCTIONS}):
+                by = "a parameter" if name in parameters else "a function"
+                raise InputError(
+                    f"model.fields holds {name!r}, and that name is taken by {by}. Choose another."
+                )
+    return names
+
+
+def build_model(case: Case, laws: Laws) -> Model:
+    section = case.model
+    velocity = laws.vector("model.velocity", section.velocity, laws.place_and_time)
+    arguments = {
+        "potential": _potential(section.potential, laws),
+        "kappa": laws("model.kappa", section.kappa),
+        "epsilon": laws("model.epsilon", section.epsilon),
+        "mobility": laws("model.mobility", section.mobility, laws.state),
+        "velocity": velocity and (lambda x, t: [_at(part, x=x, t=t) for part in velocity]),
+        "source": laws("model.source", section.source, laws.state),
+        "walls": {name: _wall(name, wall, laws) for name, wall in case.walls.items()},
+        "fluid": case.fluid and _fluid(case.fluid, laws),
+    }
+    with keys_of("model"):
+        return Model(
+            fields=section.fields,
+            nonconserved=section.nonconserved,
+            mobility_floor=section.mobility_floor,
+            surface_tension=section.surface_tension,
+            **arguments,
+        )
+
+
+def _at(law: Any, **symbols: Any) -> Any:
+    return law(**symbols) if callable(law) else law
+
+
+def _potential(given: Any, laws: Laws) -> Callable | None:
+    if isinstance(given, str) and given.strip().lower() in _POTENTIALS:
+        given = {"name": given.strip()}
+    if isinstance(given, dict):
+        return _named_potential(given, laws)
+    if given is None:
+        return None
+    if isinstance(given, list):
+        raise InputError(f"model.potential = {given!r:.80}: give one formula, in all the fields.")
+    law = laws("model.potential", given, laws.state)
+    return lambda **symbols: ufl.as_ufl(_at(law, **symbols))
+
+
+def _named_potential(table: dict[str, Any], laws: Laws) -> Callable:
+    make = _POTENTIALS[one_of("model.potential.name", table.get("name"), _POTENTIALS)]
+    if make is double_well and len(laws.names.fields) > 1:
+        raise InputError("model.potential: double-well is for one field. Write out a formula.")
+    accepted = inspect.signature(make).parameters
+    arguments = {}
+    for key in sorted(table.keys() - {"name"}):
+        if key not in accepted:
+            raise InputError(f"model.potential.{key} is not a key. {suggestion(key, accepted)}")
+        arguments[key] = laws(f"model.potential.{key}", table[key])
+    for key, parameter in accepted.items():
+        if parameter.default is parameter.empty and key not in arguments:
+            example = f'{{ name = "{table["name"]}", {key} = … }}'
+            raise InputError(f"model.potential.{key} is missing. Write {example}.")
+    try:
+        return make(**arguments)
+    except InputError as error:
+        raise InputError(f"model.potential: {error}") from None
+
+
+def _wall(name: str, section: WallSection, laws: Laws) -> Wall:
+    key, saved, given = f"walls.{name}", laws.names.saved, laws.place_and_time
+    for field in section.by_field:
+        if field not in saved:
+            raise not_a_key(["walls", name, field], [*WallSection.model_fields, *saved])
+    if isinstance(section.velocity, str):
+        kind = section.velocity.strip().replace("_", "-").replace(" ", "-")
+        velocity = one_of(f"{key}.velocity", kind, _FLUID_WALLS)
+    else:
+        velocity = laws.vector(f"{key}.velocity", section.velocity, given)
+    for field, text in section.by_field.items():
+        if isinstance(text, list):
+            raise InputError(f"{key}.{field} = {text!r:.80}: give one number or formula.")
+    return Wall(
+        contact_angle=laws(f"{key}.contact_angle", section.contact_angle, given),
+        energy=laws(f"{key}.energy", section.energy, laws.state),
+        flux=laws(f"{key}.flux", section.flux, [*saved, *given]),
+        inflow=laws(f"{key}.inflow", section.inflow, given),
+        velocity=velocity,
+        **{field: laws(f"{key}.{field}", text, given) for field, text in section.by_field.items()},
+    )
+
+
+def _fluid(section: FluidSection, laws: Laws) -> Fluid:
+    if len(laws.axes) == 1:
+        raise InputError("fluid needs a 2D or 3D mesh: in 1D an incompressible flow is uniform.")
+    laws.require_per_axis("fluid.gravity", section.gravity)
+    return Fluid(
+        density=laws("fluid.density", section.density, laws.names.fields),
+        viscosity=laws("fluid.viscosity", section.viscosity, laws.names.fields),
+        gravity=section.gravity,
+        force=laws.vector("fluid.force", section.force, laws.state),
+        inertia=section.inertia,
+    )

@@ -1,0 +1,102 @@
+"""The kinds of value that the keys of a case file take."""
+
+import re
+from typing import Annotated, Any
+
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainSerializer,
+    ValidationInfo,
+    WrapValidator,
+)
+
+
+class Derived(float):
+    """A number that a formula gave. A stored case keeps the formula."""
+
+    formula: str
+
+
+def _evaluated(value: Any, info: ValidationInfo) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("true and false are not numbers")
+    if not isinstance(value, str):
+        return value
+    if re.fullmatch(r"[-+]?\d+,\d+\w*", value.strip()):
+        raise ValueError("that is a decimal comma; write a point")
+    assert info.context is not None
+    return info.context["parameters"].number("", value)
+
+
+def _number(value: Any, check: Any, info: ValidationInfo) -> float:
+    number = check(_evaluated(value, info))
+    if isinstance(value, str):
+        number = Derived(number)
+        number.formula = value
+    return number
+
+
+def _whole(value: Any, info: ValidationInfo) -> Any:
+    if isinstance(value, str) and re.fullmatch(r"\s*[-+]?\d+\s*", value):
+        return value  # a float would round a long seed
+    number = _evaluated(value, info)
+    near = isinstance(value, str) and abs(number - round(number)) < 1e-9  # as 0.3 / 0.1 is
+    return round(number) if near else number
+
+
+def _lower(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+def _axes(value: Any) -> Any:
+    return re.findall(r"[^\s,]", value) if isinstance(value, str) else value
+
+
+def formula(value: Any) -> Any:
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise ValueError("this is neither a formula nor a number")
+    return value
+
+
+def _formulas(value: Any, depth: int = 2) -> Any:
+    if not (isinstance(value, list) and depth):
+        return formula(value)
+    return [_formulas(entry, depth - 1) for entry in value]
+
+
+def _harmless(options: dict[str, Any]) -> dict[str, Any]:
+    """PETSc can load Python code, write files and open sockets. A case file may do none of it."""
+    for name, value in options.items():
+        plain = isinstance(value, int | float) or re.fullmatch(r"[\w.,+-]*", str(value))
+        reports = re.search("view|monitor|converged_(reason|rate)|draw|dump|file|ooc", name.lower())
+        if (
+            not re.fullmatch(r"-?\w+", name)
+            or not plain
+            or "python" in f"{name} {value}".lower()
+            or (reports and (value not in (True, "") or re.search("draw|dump|ooc", name.lower())))
+        ):
+            raise ValueError(f"{name} could run code or write files, which needs the Python API")
+    return options
+
+
+_AS_WRITTEN = PlainSerializer(lambda number: getattr(number, "formula", number), return_type=Any)
+_EVALUATED = WrapValidator(_number)
+
+Number = Annotated[float, Field(allow_inf_nan=False), _EVALUATED, _AS_WRITTEN]
+Positive = Annotated[float, Field(allow_inf_nan=False, gt=0), _EVALUATED, _AS_WRITTEN]
+NotNegative = Annotated[float, Field(allow_inf_nan=False, ge=0), _EVALUATED, _AS_WRITTEN]
+Whole = Annotated[int, BeforeValidator(_whole)]
+Word = Annotated[str, BeforeValidator(_lower)]
+Axes = Annotated[list[Word], BeforeValidator(_axes)]
+Text = Annotated[Any, AfterValidator(formula)]
+# One formula, a list of them, or a list of rows.
+Matrix = Annotated[Any, AfterValidator(_formulas)]
+Entries = Annotated[Any, AfterValidator(lambda value: _formulas(value, 1))]
+Options = Annotated[dict[str, Any], AfterValidator(_harmless)]
+List = BeforeValidator(_listed)
