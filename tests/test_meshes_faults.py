@@ -117,7 +117,7 @@ NO_DATA = """<Xdmf><Domain><Grid><Geometry><DataItem Format="HDF">gone.h5:/x</Da
 <Topology Type="Triangle"/></Grid></Domain></Xdmf>"""
 BROKEN = {
     "cut.msh": ((DATA / "disc.msh").read_bytes()[:3000], "ends inside"),
-    "empty.msh": ("", "not a gmsh mesh"),
+    "empty.msh": ("", "it is empty"),
     "commas.msh": (TEXT.replace("0.33", "0,33"), "'0,33.* is not a number"),
     "count.msh": (TEXT.replace("$Elements\n18", "$Elements\n17"), "longer than it says"),
     "huge.msh": (TEXT.replace("$Nodes\n16", "$Nodes\n" + "9" * 15), "shorter than it says"),

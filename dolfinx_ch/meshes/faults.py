@@ -57,18 +57,19 @@ def check_contacts(mesh: WholeMesh, outer: np.ndarray, warnings: list[str]) -> N
     middles = corners[reference.facets(mesh.shape)].mean(axis=1)
     cells, local = np.divmod(outer, len(middles))
 
-    def probes_in_others(beyond: float) -> np.ndarray:
+    def probes_at(beyond: float) -> np.ndarray:
         at = middles + beyond * (middles - corners.mean(axis=0))
         shares = reference.weights(mesh.shape, mesh.degree, at)[local]
-        probes = np.einsum("pn,pna->pa", shares, mesh.points[mesh.cells[cells]])
-        return probes[_covered(mesh, probes, cells)]
+        return np.einsum("pn,pna->pa", shares, mesh.points[mesh.cells[cells]])
 
-    if len(probes := probes_in_others(-0.3)):
+    inside, outside = probes_at(-0.3), probes_at(_GAP)
+    covered = _covered(mesh, np.concatenate([inside, outside]), np.tile(cells, 2)).reshape(2, -1)
+    if len(probes := inside[covered[0]]):
         raise Fault(
             f"has parts that overlap, for one at {place(probes[0])}. Fuse them before meshing: "
             "in gmsh, with BooleanFragments or BooleanUnion."
         )
-    if len(probes := probes_in_others(_GAP)):
+    if len(probes := outside[covered[1]]):
         warnings.append(
             f"has parts that touch but share no nodes, at {len(probes)} facets between "
             f"{place(probes.min(axis=0))} and {place(probes.max(axis=0))}. Nothing will cross "
@@ -100,7 +101,9 @@ def _covered(mesh: WholeMesh, probes: np.ndarray, owners: np.ndarray) -> np.ndar
 
     # In units of a typical cell, so that thin cells do not each meet many probes.
     unit = np.median(np.ptp(mesh.points[mesh.cells[owners]], axis=1), axis=0)
-    tree, covered = KDTree(probes / unit), np.zeros(len(probes), bool)
+    # The probes form a hollow shell, on which a balanced tree is slow.
+    tree = KDTree(probes / unit, balanced_tree=False, compact_nodes=False)
+    covered = np.zeros(len(probes), bool)
     for start in range(0, len(mesh.cells), _CHUNK):
         nodes = mesh.points[mesh.cells[start : start + _CHUNK]]
         low, high = nodes.min(axis=1), nodes.max(axis=1)

@@ -12,7 +12,9 @@ def file_bytes(path: Path) -> bytes:
     """A file without its byte-order mark, and in UTF-8 if it was in UTF-16."""
     data = path.read_bytes()
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16").encode()
+        data = data.decode("utf-16").encode()
+    if not data or data.isspace():
+        raise unreadable("it is empty")
     return data.removeprefix(codecs.BOM_UTF8)
 
 

@@ -1,11 +1,13 @@
 """VTK's unstructured grids, read by VTK itself."""
 
+import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dolfinx_ch.meshes.formats.contents import Block, Contents, unknown_cells, unreadable
+from dolfinx_ch.meshes.formats.text import decoded, file_bytes
 
 # For each shape, VTK's cell types: straight, quadratic and Lagrange.
 _TYPES = {
@@ -59,6 +61,9 @@ def _grid(path: Path) -> Any:
         reader = vtkUnstructuredGridReader()
         reader.ReadAllScalarsOn()
     reader.SetFileName(str(path))
+    if len(data := file_bytes(path)) != path.stat().st_size:  # VTK knows no byte-order marks
+        reader.ReadFromInputStringOn()
+        reader.SetInputString(re.sub(r"^<\?xml.*?\?>", "", decoded(data)))
     # VTK reports a damaged file only by printing, and goes on with what it has.
     usual, verbosity = vtkOutputWindow.GetInstance(), vtkLogger.GetCurrentVerbosityCutoff()
     vtkOutputWindow.SetInstance(messages := vtkStringOutputWindow())
