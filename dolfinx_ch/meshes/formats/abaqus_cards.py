@@ -45,7 +45,9 @@ def _items(file: Path, mesh: Path, found: dict[str, Path], depth: int) -> Iterat
     """Cards and data lines, with each included file in its place."""
     if depth > _DEEPEST:
         raise Fault("includes itself, or nests its included files too deeply.")
-    stripped = map(str.strip, decoded(file_bytes(file) if file.stat().st_size else b"").splitlines())
+    stripped = map(
+        str.strip, decoded(file_bytes(file) if file.stat().st_size else b"").splitlines()
+    )
     lines = (line for line in stripped if line and not line.startswith("**"))
     for line in lines:
         if not line.startswith("*"):

@@ -134,7 +134,7 @@ def _blocks(sections: Sections, stream: Stream) -> Iterator[tuple[int, int, int,
 def _nodes_4(sections: Sections) -> tuple[np.ndarray, np.ndarray]:
     stream, numbers, points = sections.stream("Nodes"), [np.empty(0, int)], [np.empty((0, 3))]
     for dim, _, parametric, count in _blocks(sections, stream):
-        place = ("d", 3 + (dim % 3 if parametric else 0))
+        place = ("d", 3 + (dim if parametric else 0))
         if sections.version == 4.1:
             tags, x = stream.array("s", count), stream.rows(count, place)[0]
         else:
