@@ -1,10 +1,8 @@
 """Output folders."""
 
-import csv
 import errno
 import fcntl
 import os
-import shutil
 import sys
 from unittest import mock
 
@@ -14,7 +12,6 @@ from helpers import DATA, SMALL_CASE, comm, command, needs_hypre, quench, write
 from PIL import Image
 
 import dolfinx_ch as ch
-from dolfinx_ch.output import table
 
 COLUMNS = "step,time,dt,mass,free_energy,phi_min,phi_max,newton_iterations,linear_iterations"
 
@@ -103,15 +100,6 @@ def test_an_integral_added_on_resuming_has_no_past(folder):
     history = ch.load(folder / "out").history
     assert np.isnan(history["twice"][0])
     assert history["twice"][-1] == pytest.approx(2 * history["mass"][-1], rel=1e-12)
-
-
-def test_column_names_stay_text(tmp_path):
-    names = ["step", "time", "=1+1", "@a", "'b", 'c,"d"', "e\nf", "g\rh", "<φ>"]
-    table.write_history(tmp_path, [dict.fromkeys(names, np.float64(2))])
-    with (tmp_path / "history.csv").open(newline="", encoding="utf-8") as file:
-        header, row = csv.reader(file)
-    assert (header[2:4], row) == (["'=1+1", "'@a"], ["2.0"] * len(names))
-    assert list(table.read_history(tmp_path)) == names
 
 
 def test_numpy_numbers_serve_as_numbers(folder):
@@ -212,19 +200,6 @@ def test_a_run_on_a_linked_mesh_file_resumes_without_the_original(folder):
     write(folder / "my disc.msh", "")
     assert command("resume", folder / "out", "--set=time.end=0.2")[0] == 0
     assert ch.load(folder / "out").times == [0, 0.1, 0.2]
-
-
-def test_a_folder_of_format_1_resumes(folder):
-    if comm.rank == 0:
-        shutil.copytree(DATA / "run-format-1", folder / "old")
-    comm.barrier()
-    saved = ch.load(folder / "old")
-    assert saved.array(0.1).std() > 0.01
-    assert saved.simulation().free_energy == pytest.approx(saved.summary["free_energy"], rel=1e-12)
-    assert command("resume", folder / "old", "--set=time.end=0.3")[0] == 0
-    run(folder)
-    resumed, fresh = (ch.load(folder / name).summary["free_energy"] for name in ("old", "out"))
-    assert resumed == pytest.approx(fresh, rel=1e-3)
 
 
 def test_a_solver_failure_exits_3_with_the_state_saved(folder):

@@ -1,4 +1,4 @@
-"""The bytes of a checkpoint: a header, and a row of numbers per cell. See docs/checkpoints.md."""
+"""The bytes of a checkpoint: a header, and a row of numbers per cell. See docs/output.md."""
 
 import contextlib
 import errno
@@ -78,7 +78,7 @@ def _write_at(path: Path, start: int, rows: np.ndarray) -> None:
         file.seek(start)
         file.write(rows.data)
         file.flush()
-        os.fsync(file.fileno())
+        atomic.sync(file.fileno())
         # So that reading back asks the disk, and not this machine's memory of what it sent.
         with contextlib.suppress(AttributeError, OSError):
             os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)

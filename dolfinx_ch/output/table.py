@@ -1,7 +1,6 @@
 """history.csv."""
 
 import csv
-import io
 import math
 import numbers
 from collections.abc import Mapping, Sequence
@@ -14,8 +13,6 @@ from dolfinx_ch.support.errors import InputError
 
 NAME = "history.csv"
 _COUNTS = ("step", "newton_iterations", "linear_iterations", "rejections")
-# A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first.
-_ACTIVE = tuple("=+-@\t\r\n '")
 
 Rows = Sequence[Mapping[str, float]]
 
@@ -23,10 +20,7 @@ Rows = Sequence[Mapping[str, float]]
 def write_history(folder: Path, rows: Rows) -> list[str]:
     """Gives the columns. A row that lacks one, such as an integral added later, has NaN there."""
     columns = list(dict.fromkeys([*rows[-1], *(name for row in rows for name in row)]))
-    header = io.StringIO()
-    csv.writer(header).writerow("'" * name.startswith(_ACTIVE) + name for name in columns)
-    text = header.getvalue().removesuffix("\r\n") + "\n" + _lines(rows, columns)
-    atomic.write_text(folder / NAME, text)
+    atomic.write_text(folder / NAME, ",".join(columns) + "\n" + _lines(rows, columns))
     return columns
 
 
@@ -47,8 +41,7 @@ def read_history(folder: Path) -> dict[str, np.ndarray]:
     try:
         # What follows the last line end is nothing, or a row cut short by a crash.
         text = path.read_bytes().decode("utf-8-sig").rpartition("\n")[0]
-        header, *rows = filter(None, csv.reader(io.StringIO(text, newline="")))
-        names = [name.removeprefix("'") for name in header]
+        names, *rows = filter(None, csv.reader(text.splitlines()))
         if not {"step", "time"} <= set(names):
             raise ValueError("it has no step and time")
         table = np.array(rows, dtype=float).reshape(len(rows), len(names))
