@@ -12,6 +12,8 @@ from dolfinx_ch.cases.build import build_simulation, schedule_of
 from dolfinx_ch.cases.reading import CaseFile, read_case
 from dolfinx_ch.cases.schema import HOMES
 from dolfinx_ch.cases.stored import CaseOutput, stored_case
+from dolfinx_ch.meshes.boundaries import periodic_sides
+from dolfinx_ch.meshes.cells import global_cell_count
 from dolfinx_ch.output.progress import Progress
 from dolfinx_ch.output.versions import versions
 from dolfinx_ch.simulation.simulation import Simulation
@@ -36,7 +38,19 @@ def resume(comm: MPI.Comm, folder: Path, settings: list[str]) -> None:
 
 def check(comm: MPI.Comm, path: Path, settings: list[str]) -> None:
     simulation = _built(read_case(path, settings, comm), comm)
-    facts = simulation.facts()
+    mesh, names, first = simulation.mesh, simulation.model.names, simulation.rows[0]
+    masses = [names.column("mass", field) for field in names.fields]
+    facts = {
+        "cells": f"{global_cell_count(mesh):,} of type {mesh.topology.cell_name()}",
+        "unknowns": f"{simulation.setup.unknowns:,} for {_each(simulation)}",
+        **simulation.facts(),
+        "solver": simulation.solver,
+        "memory": f"about {simulation.setup.memory / 1e9:.2g} GB",
+        "initial free energy": f"{simulation.free_energy:.8g}",
+        **{f"initial {column}": f"{first[column]:.8g}" for column in masses},
+    }
+    if seams := sorted(periodic_sides(mesh)):
+        facts["cells"] += f", periodic at {', '.join(seams)}"
     simulation.try_options()
     _say(comm, "The case is valid.", *(f"{name}: {fact}" for name, fact in facts.items()))
 
@@ -75,10 +89,8 @@ def _carry_out(file: CaseFile, simulation: Simulation, folder: Path, **mode: boo
     def announce(_: Simulation) -> None:
         nonlocal started
         if not started:
-            started, count = True, len(simulation.model.fields)
-            size = f"{simulation.setup.unknowns:,} unknowns" + f" in each of {count} fields" * (
-                count > 1
-            )
+            started, size = True, f"{simulation.setup.unknowns:,} unknowns"
+            size += f" for {_each(simulation)}" * (len(simulation.model.fields) > 1)
             ranks = f"{comm.size} rank{'s' * (comm.size > 1)}"
             _say(comm, f"{size}, solver {simulation.solver}, {ranks}. Writing to {folder}")
 
@@ -96,6 +108,11 @@ def _carry_out(file: CaseFile, simulation: Simulation, folder: Path, **mode: boo
     verb = "Steady from" if result.outcome == "steady" else "Reached"
     steps, seconds = simulation.rows[-1]["step"], simulation.seconds["stepping"]
     _say(comm, f"{verb} t = {result.time:.6g} at step {steps}, after {seconds:.3g} s of stepping.")
+
+
+def _each(simulation: Simulation) -> str:
+    fields = simulation.model.fields
+    return "each of " * (len(fields) > 1) + ", ".join(fields)
 
 
 def _new_folder(name: str) -> Path:

@@ -84,6 +84,7 @@ BAD = [
     (SMALL_CASE + "every = 1e-9", "output.every", "1,000,000"),
     (SMALL_CASE + "first = 1", "output.first", "per_decade"),
     (SMALL_CASE + 'integrals = { mass = "phi" }', "output.integrals", "mass"),
+    (SMALL_CASE + 'integrals = { "=a" = "phi" }', "output.integrals.=a", "plain word"),
     (SMALL_CASE + 'integrals = { a = "ux" }', "output.integrals.a", "ux is not allowed"),
     (SMALL_CASE + '[parameters]\na = "b"\nb = 1', "parameters.a", "above it"),
     (SMALL_CASE + "[parameters]\na = nan", "parameters.a", "finite"),
@@ -194,7 +195,7 @@ def test_laws_walls_and_integrals_reach_the_model(folder):
         end = 0.1
         [output]
         pictures = false
-        integrals = { "mean of mu, eta" = "mu_eta / (2 * pi)", upper = "y > 1" }
+        integrals = { mean_mu = "mu_eta / (2 * pi)", upper = "y > 1" }
     """
     assert command("run", write(folder / "case.toml", text), "--output", folder / "out")[0] == 0
     history = ch.load(folder / "out").history
@@ -202,7 +203,7 @@ def test_laws_walls_and_integrals_reach_the_model(folder):
     assert history["wall_mass_c"] == pytest.approx(0.5 * 4 * np.pi * t)
     assert history["mass_c"] == pytest.approx(2 * np.pi * t + np.pi * t**2)
     assert history["mass_eta"] == pytest.approx(2 * np.pi * (3 - t), rel=1e-5)
-    assert history["mean of mu, eta"] == pytest.approx(1)
+    assert history["mean_mu"] == pytest.approx(1)
     assert history["upper"] == pytest.approx(np.pi)
 
 

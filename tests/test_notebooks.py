@@ -24,7 +24,8 @@ def test_the_tutorial_runs(folder, monkeypatch):
             last = code.body.pop() if isinstance(code.body[-1], ast.Expr) else None
             exec(compile(code, "tutorial", "exec"), names)
             shown.append(last and eval(ast.unparse(last), names))
-    model, simulation, result = (x._repr_html_() for x in shown if hasattr(x, "_repr_html_"))
+    cards = (x._repr_html_() for x in shown if hasattr(x, "_repr_html_"))
+    model, simulation, result = filter(None, cards)
     assert "0.0004" in model
     assert "degree 3" in simulation
     assert "finished" in result

@@ -16,6 +16,7 @@ from dolfinx_ch.meshes.cells import bounds
 from dolfinx_ch.meshes.files import read_mesh
 from dolfinx_ch.meshes.grid import AXES, Box, checked_box
 from dolfinx_ch.simulation.schedule import Schedule
+from dolfinx_ch.simulation.setup import require_fit
 from dolfinx_ch.simulation.simulation import Simulation
 from dolfinx_ch.support.errors import InputError, warn
 
@@ -38,7 +39,10 @@ def build_simulation(file: CaseFile, comm: MPI.Comm) -> Simulation:
         warn(f"time.steady may end the run before {laws.timed[0]} has changed with t.")
     initial, integrals = build_initial(file, laws, extent, comm), _integrals(case, laws)
     if box:
-        _require_room(case, box, model, comm)
+        with keys_of("method"):
+            require_fit(
+                box, model, case.method.scheme, case.method.degree, case.method.solver, comm
+            )
         with keys_of("mesh"):
             given = {key: value for key, value in case.mesh if value is not None and key != "file"}
             mesh = box_mesh(**given, comm=comm)
@@ -68,10 +72,6 @@ def _box(case: Case) -> Box | None:
         section.cell_type,
         section.perturbation or 0.0,
     )
-
-
-def _require_room(case: Case, box: Box, model: Any, comm: MPI.Comm) -> None:
-    pass
 
 
 def _integrals(case: Case, laws: Laws) -> dict[str, Any]:
