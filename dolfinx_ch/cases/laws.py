@@ -41,7 +41,12 @@ class Laws:
         formula = self.formula(key, given, variables)
         if formula.constant is not None:
             return formula.constant
-        return lambda **symbols: formula.with_ufl(_components(formula, symbols))
+
+        def law(**symbols: Any) -> Any:
+            return formula.with_ufl(_components(formula, symbols))
+
+        vars(law)["formula"] = given  # for `check` to show
+        return law
 
     def vector(self, key: str, given: Any, variables: Sequence[str] = ()) -> Any:
         self.require_per_axis(key, given)

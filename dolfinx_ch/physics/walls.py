@@ -64,7 +64,7 @@ def _shown(value: Any) -> str:
         return f"[{', '.join(map(_shown, value))}]"
     if is_number(value):
         return f"{value:g}"
-    return value if isinstance(value, str) else "a formula"
+    return value if isinstance(value, str) else getattr(value, "formula", "a formula")
 
 
 def has_flux(entry: Any) -> bool:
