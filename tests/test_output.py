@@ -3,6 +3,7 @@
 import errno
 import fcntl
 import os
+import signal
 import sys
 from unittest import mock
 
@@ -119,6 +120,31 @@ def test_a_file_system_without_locks_does_not_stop_a_run(folder, monkeypatch):
         monkeypatch.setattr(module, name, mock.Mock(side_effect=OSError(number, "unsupported")))
     assert run(folder, "--set=time.end=1e-6")[0] == 0
     assert ch.load(folder / "out").summary["outcome"] == "finished"
+
+
+@pytest.mark.skipif(comm.size == 1, reason="needs several ranks")
+def test_ranks_that_name_different_folders_share_one(folder):
+    mine = folder / f"run-{comm.rank}"
+    with pytest.warns(ch.SimulationWarning, match="different output folders"):
+        result = quench().run(until=1e-4, observers=[ch.Output(mine, pictures=False)])
+    assert ch.load(mine).array() == pytest.approx(result.array(), abs=1e-12)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGUSR1])
+def test_an_interrupt_on_one_rank_stops_all_and_the_run_goes_on(number):
+    def interrupt(simulation):
+        if len(simulation.rows) == 4 and comm.rank == comm.size - 1:
+            signal.raise_signal(number)
+
+    simulation, former = quench(), signal.signal(number, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            simulation.run(until=0.01, observers=[interrupt])
+    finally:
+        signal.signal(number, former)
+    assert len(simulation.rows) == 4
+    energy = quench().run(until=0.01).history["free_energy"][-1]
+    assert simulation.run(until=0.01).history["free_energy"][-1] == pytest.approx(energy, rel=1e-5)
 
 
 def test_output_serves_a_loop_of_ones_own(folder):

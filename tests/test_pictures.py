@@ -144,7 +144,8 @@ def measure(simulation):
         rows.append([simulation.time, a.characteristic_length(phi), a.interface_area(phi),
                      a.phase_fraction(phi), len(a.drop_sizes(phi))])
 rows, mesh = [], ch.box_mesh([1, 1], [12, 12], periodic="x")
-simulation = ch.Simulation(mesh, ch.Model(epsilon=0.05, mobility=0.1), ch.noise(0.3, mean=0.1, seed=3))
+model = ch.Model(epsilon=0.05, mobility=0.1)
+simulation = ch.Simulation(mesh, model, ch.noise(0.3, mean=0.1, seed=3))
 simulation.run(until=0.4, every=0.2, observers=[ch.Output(sys.argv[1]), measure])
 assert "matplotlib" not in sys.modules
 if mesh.comm.rank == 0:

@@ -24,7 +24,7 @@ from dolfinx_ch.output import checkpoint_file
 from dolfinx_ch.simulation.simulation import Simulation
 from dolfinx_ch.simulation.snapshot import Snapshot
 from dolfinx_ch.support.errors import InputError, warn
-from dolfinx_ch.support.parallel import together
+from dolfinx_ch.support.parallel import on_root, together
 
 _FORMAT_1_FUNCTIONS = ("phi", "phi_diffusion", "phi_acceleration")
 _FORMAT_1_NUMBERS = (
@@ -53,12 +53,13 @@ def save_checkpoint(simulation: Simulation, path: str | os.PathLike) -> None:
     }
     values = [nodes.by_cell(f.function_space, nodes.owned(f)) for f in snapshot.functions.values()]
     rows = np.hstack([*values, cell_centres(mesh), matching.cell_marks(mesh)])
-    checkpoint_file.write(mesh.comm, Path(path), header, rows)
+    checkpoint_file.write(mesh.comm, on_root(mesh.comm, lambda: Path(path)), header, rows)
 
 
 def load_checkpoint(simulation: Simulation, path: str | os.PathLike) -> None:
     """Put a saved state, step controller and history into a simulation on the same mesh."""
-    path, mesh, present = Path(path), simulation.mesh, simulation.snapshot()
+    mesh, present = simulation.mesh, simulation.snapshot()
+    path = Path(on_root(mesh.comm, lambda: path))
     header, rows = checkpoint_file.read(mesh.comm, path)
     is_old, theirs, ours = header["format"] == 1, header["discretisation"], _identity(simulation)
     # A box knows the order of its cells' corners. Format 1 marks one by its periodic axes.

@@ -3,11 +3,14 @@
 import fcntl
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from mpi4py import MPI
+
 from dolfinx_ch.output import series, table
-from dolfinx_ch.support.errors import InputError
+from dolfinx_ch.support.errors import InputError, warn
+from dolfinx_ch.support.parallel import from_all
 
 CASE, CHECKPOINT, SUMMARY = "case.toml", "checkpoint.bin", "summary.json"
 # In the order of removal: no checkpoint may outlive its case, or meet a new one.
@@ -16,6 +19,17 @@ _DERIVED = (
     *("final.png", "history.png", "history.pdf", "history.svg"),
     *("animation.gif", "animation.mp4", "analysis.csv", "analysis.png"),
 )
+
+
+def agreed(comm: MPI.Comm, folder: Path) -> Path:
+    """Rank 0's folder. Names from the clock or from mkdtemp differ, and become links to it."""
+    first, *others = from_all(comm, folder)
+    if any(other != first for other in others):
+        warn(f"The ranks name different output folders. All write to that of rank 0, '{first}'.")
+        if folder != first:
+            with suppress(OSError):
+                folder.symlink_to(first.absolute())
+    return first
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from typing import Any
 
 from dolfinx_ch.output import table
 from dolfinx_ch.output.checkpoint import load_checkpoint, save_checkpoint
-from dolfinx_ch.output.claim import CHECKPOINT, claim, locked
+from dolfinx_ch.output.claim import CHECKPOINT, agreed, claim, locked
 from dolfinx_ch.output.final import FinalPictures
 from dolfinx_ch.output.series import FieldSeries
 from dolfinx_ch.output.summary import write_summary
@@ -50,7 +50,6 @@ class Output:
         self._overwrite, self._resume = overwrite, resume
         self._interval = positive("checkpoint_interval", checkpoint_interval)
         self._fields, self._pictures = fields, pictures
-        self._series = FieldSeries(self.folder)
         self._simulation: Simulation | None = None
         self._rows: list[dict[str, Any]] = []
         self._columns: list[str] = []
@@ -64,6 +63,8 @@ class Output:
         return self
 
     def __call__(self, simulation: Simulation) -> None:
+        if self._simulation is None:
+            self.folder = agreed(simulation.mesh.comm, self.folder)
         if self._depth and not self._running:
             self._begin(simulation)
         self._open(simulation)
@@ -123,7 +124,7 @@ class Output:
         def prepare() -> list[str]:
             claim(self.folder, self._overwrite, self._resume)
             self.furnish(simulation)
-            self._series.keep_until(int(rows[-1]["step"]) if resumed else -1)
+            FieldSeries(self.folder).keep_until(int(rows[-1]["step"]) if resumed else -1)
             return table.write_history(self.folder, rows)
 
         self._columns = on_root(comm, prepare)
@@ -145,7 +146,7 @@ class Output:
         # Fields come first, since a run resumed from this checkpoint does not write them again.
         step = int(self._rows[-1]["step"])
         if with_fields and self._fields:
-            self._series.write(step, simulation.time, simulation.fields)
+            FieldSeries(self.folder).write(step, simulation.time, simulation.fields)
         save_checkpoint(simulation, self.folder / CHECKPOINT)
         self._saved_at, self._saved_step = clock.monotonic(), step
 

@@ -13,6 +13,9 @@ from dolfinx_ch.support.parallel import anywhere, largest
 
 # Launchers pass one Ctrl-C on several times. A later one is a user who will not wait.
 _REPEAT_SECONDS = 2.0
+_SIGNALS = [
+    signal.Signals[f"SIG{n}"] for n in ("INT", "TERM", "ALRM", "HUP", "USR1", "USR2", "XCPU")
+]
 
 
 class Abandoned(Exception):
@@ -21,6 +24,14 @@ class Abandoned(Exception):
 
 class _Pending:
     number, since, depth = 0, 0.0, 0
+
+
+def _interrupts(number: int) -> bool:
+    """A script may make a timer or a batch system's warning act as Ctrl-C does."""
+    handler = signal.getsignal(number)
+    if number in (signal.SIGINT, signal.SIGTERM):
+        return handler != signal.SIG_IGN
+    return handler is signal.default_int_handler
 
 
 def is_pending(comm: MPI.Comm) -> bool:
@@ -48,9 +59,8 @@ def deferred_signals(comm: MPI.Comm) -> Iterator[None]:
 
     try:
         _Pending.depth = 1
-        for number in (signal.SIGINT, signal.SIGTERM):
-            if signal.getsignal(number) != signal.SIG_IGN:
-                former[number] = signal.signal(number, handle)
+        for number in filter(_interrupts, _SIGNALS):
+            former[number] = signal.signal(number, handle)
         yield
         agreed = int(largest(comm, float(_Pending.number)))
     finally:
