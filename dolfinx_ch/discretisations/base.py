@@ -111,6 +111,7 @@ class Discretisation(abc.ABC):
     def prepared(self, values: np.ndarray) -> np.ndarray:
         """The initial fields, once the laws have been checked and scaled against them."""
         values = self.domain.limited(values)
+        self.domain.set_cutoffs(values)
         survey(self, values)
         if self.model.surface_tension:
             tension = self.phases(values, "surface_tension").tension

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dolfinx_ch.discretisations.pointwise import Pointwise
 from dolfinx_ch.support import parallel
 
 if TYPE_CHECKING:
@@ -11,6 +12,8 @@ if TYPE_CHECKING:
 
 # How much of the way to the edge one move may go.
 _TO_THE_EDGE = 0.9
+# A logarithm's cutoff is this share of its argument, at most of its greatest and of its least.
+_OF_GREATEST, _OF_LEAST = 1e-8, 1e-2
 
 
 class Domain:
@@ -18,21 +21,43 @@ class Domain:
 
     def __init__(self, scheme: "Discretisation") -> None:
         self._scheme, material = scheme, scheme.material
+        self._arguments = None
+        if scheme.laws.logarithms:
+            arguments = [argument for argument, _ in scheme.laws.logarithms]
+            self._arguments = Pointwise(scheme.laws, scheme.cells, arguments)
         laws = (law for law in (material.potential_law, material.mobility_law) if law)
         self._margins = [law.at(scheme.cells, m) for law in laws if (m := law.program.margins())]
-        self.is_limited = bool(material.potential_law.program.margins())
+        self.is_limited = bool(self._arguments or material.potential_law.program.margins())
 
     def __bool__(self) -> bool:
-        return bool(self._margins)
+        return bool(self._margins or self._arguments)
+
+    def set_cutoffs(self, values: np.ndarray) -> None:
+        """Fields outside the domain get a cutoff of 0, and so a potential that is not finite."""
+        if self._arguments is not None:
+            table = self._arguments(self._scheme.at_points(values))
+            least, greatest = parallel.row_ranges(self._scheme.comm, table)
+            cutoffs = np.minimum(_OF_GREATEST * greatest, _OF_LEAST * least).clip(0)
+            for (_, cutoff), value in zip(self._scheme.laws.logarithms, cutoffs, strict=True):
+                cutoff.value = value
 
     def shares(self, values: np.ndarray, change: np.ndarray) -> np.ndarray | float:
         """How much of `change` each unknown may take, from `values` that are inside."""
         before, after = self._at(values), self._at(values + change)
         crosses = (before * after <= 0) & (before != 0)
+        for row, (_, cutoff) in enumerate(self._scheme.laws.logarithms):
+            crosses[row] &= before[row] > cutoff.value
         if not parallel.anywhere(self._scheme.comm, crosses.any()):
             return 1.0
         with np.errstate(all="ignore"):
-            shares = np.where(crosses, _TO_THE_EDGE * before / (before - after), 1).min(axis=(0, 2))
+            way = np.full(before.shape, _TO_THE_EDGE)
+            for row, (_, cutoff) in enumerate(self._scheme.laws.logarithms):
+                # Newton's step in the logarithm itself.
+                left = np.maximum(
+                    np.exp(after[row] / before[row] - 1), cutoff.value / before[row] / 2
+                )
+                way[row] = 1 - left
+            shares = np.where(crosses, way * before / (before - after), 1).min(axis=(0, 2))
         if self._scheme.continuous:
             return parallel.smallest(self._scheme.comm, shares)
         return np.repeat(shares, self._scheme.cells.basis.shape[1])
@@ -49,7 +74,7 @@ class Domain:
         means = scheme.cells.means(points)[..., None]
         flat = np.repeat(means, per_cell, axis=2).reshape(values.shape)
         low, high = (bound[:, None, None] for bound in parallel.row_ranges(scheme.comm, values))
-        leaves = bool(self._margins) and (self._at(flat) * self._at(values) < 0).any()
+        leaves = bool(self) and (self._at(flat) * self._at(values) < 0).any()
         if scheme.material.mobility_varies:
             mobility = np.einsum("iicq->icq", scheme.material.unfloored_mobility(points))
             leaves |= ((low > 0) & (points <= 0) & (mobility <= 0)).any()
@@ -59,8 +84,8 @@ class Domain:
             room = (np.clip(points, low, high) - means) / (points - means)
         shares = np.where((points < low) | (points > high), room.clip(0, 1), 1).min(axis=(0, 2))
         change = np.repeat(shares, per_cell) * (values - flat)
-        return flat + (self.shares(flat, change) if self._margins else 1) * change
+        return flat + (self.shares(flat, change) if self else 1) * change
 
     def _at(self, values: np.ndarray) -> np.ndarray:
         points = self._scheme.at_points(values)
-        return np.concatenate([law(points) for law in self._margins])
+        return np.concatenate([law(points) for law in (self._arguments, *self._margins) if law])

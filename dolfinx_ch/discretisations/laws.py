@@ -40,7 +40,10 @@ class Laws:
         self._names = names = model.fields
         in_fields = [*names, "x", "t"]
 
-        self.potential = self.expression("potential", model.potential, in_fields, names)
+        written = self.expression("potential", model.potential, in_fields, names)
+        continued = _ContinuedLogarithms(mesh, phi)
+        self.potential = map_expr_dag(continued, written)
+        self.logarithms = continued.found
         if model.surface_tension:
             self.potential = self.energy_scale * self.potential
         self.slopes = self.derivatives([self.potential])
@@ -107,6 +110,7 @@ class Laws:
     def callers_inputs(self, expressions: Sequence[Any]) -> list[Any]:
         """The functions and constants in these laws that are not our own."""
         ours = {*map(id, [*self.phi, *self.mu, self.time, self.energy_scale, self.floors])}
+        ours |= {id(cutoff) for _, cutoff in self.logarithms}
         found = {id(item): item for law in expressions for item in inputs(ufl.as_ufl(law))}
         return [item for key, item in found.items() if key not in ours]
 
@@ -177,6 +181,30 @@ class _Symbol(ufl.classes.Variable):
 
     def evaluate(self, *_: Any) -> Any:
         raise ValueError("a variable is used as a number")
+
+
+class _ContinuedLogarithms(MultiFunction):
+    """Below a cutoff, a logarithm of the fields goes on as its second-order Taylor polynomial.
+
+    Beside a jump, the exact solution comes nearer to zero than any polynomial's round-off.
+    `found` holds each argument with its cutoff.
+    """
+
+    expr: Callable = MultiFunction.reuse_if_untouched
+
+    def __init__(self, mesh: Any, phi: list[fem.Function]) -> None:
+        super().__init__()
+        self._mesh, self._fields = mesh, {*map(id, phi)}
+        self.found: list[tuple[Any, fem.Constant]] = []
+
+    def ln(self, node: Any, argument: Any) -> Any:
+        is_guarded = isinstance(argument, ufl.classes.Conditional | ufl.classes.MaxValue)
+        if is_guarded or self._fields.isdisjoint(map(id, extract_coefficients(argument))):
+            return self.reuse_if_untouched(node, argument)
+        self.found.append((argument, cutoff := fem.Constant(self._mesh, 0.0)))
+        inside = ufl.conditional(ufl.gt(argument, cutoff), argument, cutoff)
+        excess = (argument - inside) / inside
+        return ufl.ln(inside) + excess - excess * excess / 2
 
 
 class _PowersAsProducts(MultiFunction):

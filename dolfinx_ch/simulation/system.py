@@ -175,7 +175,9 @@ class PhaseSystem:
     def stage(self, weight: float, known: np.ndarray, guess: np.ndarray) -> Stage:
         """For a flat `known` and a `guess` of the fields."""
         fields = self.masses.shifted(self.fields(known), self.totals(known))
-        allowed = self.tolerance.allowed(guess, self._before.energy)
+        allowed = self.tolerance.allowed(
+            guess, self.fields(self._before.values), self._before.energy
+        )
         scales, tolerance = self.tolerance.scales(allowed), None
         if self.is_adaptive:
             allowed = np.maximum(allowed, 1e-10 * scales)

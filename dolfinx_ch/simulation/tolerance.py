@@ -10,6 +10,8 @@ from dolfinx_ch.support import parallel
 
 # Without an `atol`: shares of a field's size, and of its variation if that is faint.
 _OF_SIZE, _OF_VARIATION = 1e-4, 5e-4
+# An instability amplifies errors. So a step that grows the variation by g has 1 + 150 g less room.
+_PER_GROWTH, _MOST_GROWTH = 150.0, 0.12
 _ROUND_OFF = 3e-13
 _TINY = 1e-150
 
@@ -26,8 +28,8 @@ class Tolerance:
         # The greatest |φ| so far. Far below it, a field that decays holds only round-off.
         self.peaks = np.zeros(scheme.count)
 
-    def allowed(self, fields: np.ndarray, energy: Energy) -> np.ndarray:
-        """Per unknown, for an error that varies in space. `energy` is of nearby fields."""
+    def allowed(self, fields: np.ndarray, before: np.ndarray, energy: Energy) -> np.ndarray:
+        """Per unknown, for an error that varies in space. `energy` is of the fields `before`."""
         if self._atol is not None:
             return self._atol + self._rtol * abs(fields)
         low, high = parallel.row_ranges(self._scheme.comm, fields)
@@ -35,7 +37,10 @@ class Tolerance:
         # Where F'' hardly varies, the field is only a ripple on its way to the potential's wells.
         least, greatest = energy.least_curvature, energy.greatest_curvature
         grown = np.where(least < 0, ((greatest - least) / (abs(least) + _TINY)).clip(0.01, 1), 1)
-        atol = np.minimum(_OF_SIZE * size / grown, _OF_VARIATION * (high - low) / 2)
+        now, then = self._spread(fields), self._spread(before)
+        growth = (np.minimum(now, 2 * then) / (then + _TINY) - 1).clip(0, _MOST_GROWTH)
+        of_variation = _OF_VARIATION / (1 + _PER_GROWTH * growth)
+        atol = np.minimum(_OF_SIZE * size / grown, of_variation * (high - low) / 2)
         atol += _ROUND_OFF * np.maximum(size, self.peaks)
         allowed = atol[:, None] + self._rtol * abs(fields - (low + high)[:, None] / 2)
         return np.maximum(allowed, _TINY, out=allowed)
@@ -66,7 +71,8 @@ class Tolerance:
                 self._atol + self._rtol * np.maximum(abs(fields), abs(fields - error))
             )
         else:
-            allowed, means = self.allowed(fields, energy), self._scheme.means(error)[:, None]
+            allowed = self.allowed(fields, before, energy)
+            means = self._scheme.means(error)[:, None]
             low, high = parallel.row_ranges(comm, fields)
             of_mean = _OF_SIZE * np.maximum(abs(low), abs(high))
             if is_brief:
@@ -80,3 +86,6 @@ class Tolerance:
             ratios += means / (allowed + of_mean[:, None])
         squares = parallel.summed(comm, np.einsum("ij,ij->i", ratios, ratios))
         return math.sqrt(squares.max() / self._scheme.size)
+
+    def _spread(self, fields: np.ndarray) -> np.ndarray:
+        return np.sqrt(self._scheme.means((fields - self._scheme.means(fields)[:, None]) ** 2))

@@ -94,7 +94,7 @@ def available_solvers() -> list[str]:
 class Plan:
     """A solver and its bytes of memory.
 
-    Others may take the stages beyond a Courant number, and those where the mobility varies widely.
+    Others may take the stages beyond a Courant number, and those where d or F″ varies widely.
     """
 
     name: str
@@ -118,9 +118,7 @@ def plan_solver(name: str, outline: Outline) -> Plan:
         return memory + _memory(other, outline) < usable_memory(outline.comm)
 
     general = _general(outline)
-    contrast_solver = (
-        general if name == "tensor" and outline.model.mobility_varies and fits(general) else None
-    )
+    contrast_solver = general if name == "tensor" and fits(general) else None
     flow_solver = "air" if has_hypre() else "presb-lu"
     is_affordable = fits(flow_solver) and (has_hypre() or outline.dim < 3 or _is_small(outline))
     if (name, flow_solver) in _FLOW_SWITCH and is_affordable:

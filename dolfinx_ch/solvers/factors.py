@@ -10,11 +10,12 @@ that is not conserved has K = dM, and needs only one.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dolfinx_ch.discretisations import MixedDG
+from dolfinx_ch.discretisations.blocks import CellBlocks, inverted
 from dolfinx_ch.solvers.helmholtz import Helmholtz, HelmholtzProblem
 from dolfinx_ch.support import parallel
 
@@ -22,11 +23,12 @@ from dolfinx_ch.support import parallel
 _DRIFT = 2.0
 # Beyond this many cells, a diffusion length makes a factor singular to round-off.
 _LONGEST_DIFFUSION = 1e5
+_SPIKE = 30.0
 
 
 @dataclass(frozen=True)
 class Coefficients:
-    """Of one field. `curvature` is per cell, and `mobility` one number or [cell, point].
+    """Of one field. `curvature` is per cell or [cell, point], and `mobility` that or one number.
 
     The Robin terms are what walls add to the diagonals of κL and of K.
     """
@@ -62,6 +64,8 @@ class Factors:
         varies = np.ndim(now.mobility) > 0
         typical = parallel.largest(scheme.comm, now.mobility)
         by_cell = np.full(len(now.curvature), typical)
+        if now.curvature.ndim == 2 and (now.has_transport or not self._is_conserved):
+            now = replace(now, curvature=scheme.cells.means(now.curvature))
         if not self._is_conserved:
             self._update_single(now, scheme.cells.means(now.mobility) if varies else by_cell)
             return
@@ -71,7 +75,7 @@ class Factors:
         least = max(parallel.smallest(scheme.comm, now.curvature), now.kappa / longest)
         weight = min(weight, longest / (typical * least))
         balanced = np.sqrt(now.kappa / (weight * by_cell))
-        gamma = np.maximum(now.curvature, balanced)
+        gamma = np.maximum(now.curvature.T, balanced).T
 
         renew_second = self._drifted("gamma", gamma)
         is_stale = renew_second or self._drifted("diffusivity", weight * now.mobility)
@@ -85,20 +89,20 @@ class Factors:
         differ = (
             varies or now.has_transport or now.phi_robin is not None or now.mu_robin is not None
         )
-        differ = differ or (now.curvature > balanced).any() or (fixed_phi != fixed_mu).any()
-        differ = parallel.anywhere(scheme.comm, differ)
+        differ = differ or (now.curvature.T > balanced).any() or (fixed_phi != fixed_mu).any()
+        differ = parallel.anywhere(scheme.comm, differ or gamma.ndim == 2)
         if renew_second or not differ:
-            self._frozen["gamma"], self._gamma = gamma, np.repeat(gamma, scheme.hybrid.nodes)
+            shift = self._freeze(gamma)
             robin = None if now.phi_robin is None else now.phi_robin / now.kappa
             self._second = self._inverse(
-                "second", HelmholtzProblem(gamma / now.kappa, fixed_phi, None, robin)
+                "second", HelmholtzProblem(shift / now.kappa, fixed_phi, None, robin)
             )
         self._frozen["diffusivity"] = np.asarray(weight * now.mobility)
         self._weight, self._kappa, self._mobility = weight, now.kappa, typical
         self._first, self._has_transport = self._second, now.has_transport
         if differ:
             problem = HelmholtzProblem(
-                1 / (weight * typical * self._frozen["gamma"]),
+                self._compliance / (weight * typical),
                 fixed_mu,
                 typical / now.mobility if varies else None,  # type: ignore[arg-type]
                 None if now.mu_robin is None else now.mu_robin / typical,
@@ -114,7 +118,10 @@ class Factors:
         # The traces' rows nearly cancel the cells' where φ is smooth, so they go together.
         gathered = scheme.hybrid.gathered(potential)
         load = evolution.copy()
-        load[:split] += gathered / (self._weight * self._gamma)
+        if self._over_gamma is None:
+            load[:split] += gathered / (self._weight * self._gamma)
+        else:
+            self._over_gamma.add_product(gathered / self._weight, load)
         if self._has_transport:
             carried = scheme.project(gathered[None])[0] / self._gamma
             load[:split] += scheme.forms.transport[self._field] @ carried
@@ -122,6 +129,18 @@ class Factors:
         load = -potential
         load[:split] += scheme.weigh(mu[None, :split])[0]
         return self._second.solve(load) / self._kappa, mu
+
+    def _freeze(self, gamma: np.ndarray) -> np.ndarray:
+        """Keep Γ and Γ⁻¹, and give the shift. Values at the points make them a block per cell."""
+        cells, self._frozen["gamma"] = self._scheme.cells, gamma
+        if gamma.ndim == 1:
+            self._gamma, self._compliance = np.repeat(gamma, cells.basis.shape[1]), 1 / gamma
+            self._over_gamma: CellBlocks | None = None
+            return gamma
+        mass, weighted = cells.mass_blocks(), cells.mass_blocks(gamma)
+        inverse = inverted(weighted.copy()) @ mass
+        self._gamma, self._compliance, self._over_gamma = gamma, mass @ inverse, CellBlocks(inverse)
+        return weighted
 
     def _update_single(self, now: Coefficients, mobility: np.ndarray) -> None:
         scheme, relaxing = self._scheme, 1 / (now.weight * mobility)
@@ -168,7 +187,7 @@ class Factors:
         return self._solvers[key]
 
     def _drifted(self, name: str, now: np.ndarray | float) -> bool:
-        if name not in self._frozen:
+        if name not in self._frozen or np.shape(now) != self._frozen[name].shape:
             return True
         then = self._frozen[name]
         return parallel.anywhere(
@@ -177,10 +196,21 @@ class Factors:
 
 
 def cell_curvature(scheme: MixedDG, at_points: np.ndarray, least_known: float) -> np.ndarray:
-    """F'' per cell, with its value in the wells standing in across the interfaces."""
+    """F'' per cell, with its value in the wells standing in across the interfaces.
+
+    It stays at the points if it has spikes within cells, as next to a logarithm's edge.
+    """
     least = min(least_known, parallel.smallest(scheme.comm, at_points))
     wells = max(least, -2 * least)  # exact for a quartic
+    if scheme.domain and parallel.anywhere(scheme.comm, _has_spikes(at_points, wells)):
+        return np.maximum(at_points, wells)
     cells = scheme.cells.means(at_points)
     if parallel.largest(scheme.comm, cells) <= _DRIFT * wells:
         return np.full(len(cells), wells)
     return np.maximum(cells, wells)
+
+
+def _has_spikes(curvature: np.ndarray, wells: float) -> bool:
+    return bool(
+        (curvature.max(axis=1) > _SPIKE * np.maximum(abs(curvature).min(axis=1), wells)).any()
+    )

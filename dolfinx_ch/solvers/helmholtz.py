@@ -17,7 +17,7 @@ Invert = Callable[[PETSc.Mat], PETSc.KSP]
 
 @dataclass(frozen=True)
 class HelmholtzProblem:
-    """`shift` is s in each cell, and û is zero where it is `fixed`.
+    """`shift` is s in each cell, or each cell's block of sM, and û is zero where it is `fixed`.
 
     A may be weighted by a `resistance` at the points, and have `robin` added to its diagonal.
     With `transport` = (a, T), M + aT takes the place of M.
@@ -150,7 +150,11 @@ def _cell_blocks(scheme: MixedDG, problem: HelmholtzProblem) -> Iterator[tuple[s
             blocks = hybrid.stiffness.blocks[part].copy()
         else:
             blocks = hybrid.stiffness_blocks(part, problem.resistance[part])
-        blocks[:, :own, :own] += scheme.cells.mass_blocks(problem.shift[part, None], part)
+        shift = problem.shift[part]
+        is_block = shift.ndim == 3
+        blocks[:, :own, :own] += (
+            shift if is_block else scheme.cells.mass_blocks(shift[:, None], part)
+        )
         if not (kept := free[hybrid.places[part]]).all():
             blocks *= kept[:, :, None] * kept[:, None, :]
         yield part, blocks

@@ -101,9 +101,8 @@ class Presb(StageSolver):
         )
         state = x.reshape(self._shape) * self._units
         if not self._evaluated_for_start:
-            self._evaluate(
-                state, renew=scheme.material.mobility_varies
-            )  # near a zero, d changes manyfold
+            # Near a zero or a pole, d and F'' change manyfold between iterations.
+            self._evaluate(state, renew=scheme.material.mobility_varies or bool(scheme.domain))
         self._evaluated_for_start = False
         phi, mu = state[:, :, :split]
         self._conduction = Conduction(hybrid, scheme.material, self._local.points)

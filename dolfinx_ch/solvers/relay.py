@@ -10,6 +10,7 @@ from dolfinx_ch.support import parallel
 
 # How far the mobility may lie under its mean before transforms precondition too poorly.
 _MOST_CONTRAST = 100.0
+_MOST_SPIKE = 1.0
 
 
 class Relay:
@@ -50,18 +51,34 @@ class Relay:
             ).min()
             if scheme.courant(stage.weight) * min(1, scheme.cell_size / smoothed) > plan.flow_from:
                 return plan.flow_solver
-        if plan.contrast_solver and self._contrast(stage) > _MOST_CONTRAST:
+        if plan.contrast_solver and (
+            self._contrast(stage) > _MOST_CONTRAST or self._spike(stage) > _MOST_SPIKE
+        ):
             return plan.contrast_solver
         return plan.name
 
+    def _spike(self, stage: Stage) -> float:
+        """The greatest F'' over the stiffness of the shortest waves, next to a law's edge."""
+        scheme = self._scheme
+        if not scheme.domain.is_limited:
+            return 1.0
+        curvature = scheme.material.potential(scheme.at_points(stage.guess)).curvature
+        greatest = parallel.row_ranges(scheme.comm, np.einsum("iicq->icq", curvature))[1]
+        return float((greatest / (scheme.kappa.diagonal() * self._top_eigenvalue)).max())
+
+    @property
+    def _top_eigenvalue(self) -> float:
+        return self._scheme.dim * (np.pi * (self._scheme.degree + 1) / self._scheme.cell_size) ** 2
+
     def _contrast(self, stage: Stage) -> float:
         """The stiffest mode's Jacobian at the mean mobility, over that at the least in a cell."""
-        scheme = self._scheme
+        scheme, top = self._scheme, self._top_eigenvalue
+        if not scheme.model.mobility_varies:
+            return 1.0
         mobility = np.einsum(
             "iicq->icq", scheme.material.floored_mobility(scheme.at_points(stage.guess))
         )
         mean = scheme.integrals(mobility) / scheme.volume
         least = parallel.row_ranges(scheme.comm, scheme.cells.means(mobility))[0]
-        top = scheme.dim * (np.pi * (scheme.degree + 1) / scheme.cell_size) ** 2
         stiffness = stage.weight * scheme.kappa.diagonal() * top ** (1 + scheme.model.conserved)
         return float(((1 + stiffness * mean) / (1 + stiffness * least)).max())
