@@ -1,6 +1,6 @@
 """The eigenvectors of the mixed Laplacian along one axis."""
 
-from typing import Any
+import math
 
 from mpi4py import MPI
 
@@ -8,9 +8,11 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from dolfinx_ch.solvers.box.axis import Axis, Ends
+from dolfinx_ch.solvers.box.lines import Lines
+from dolfinx_ch.solvers.box.waves import WaveTable, waves
 
-# Up to this many unknowns, one dense product beats the fast transform.
-_DENSE_LIMIT = 320
+# Up to this many unknowns, one dense product is fastest; and up to this many cells, a table.
+_DENSE_LIMIT, _WAVE_TABLE_LIMIT = 63, 160
 # Entries per pass of the fast transform, which then stays in cache.
 _CHUNK = 2**15
 
@@ -53,47 +55,45 @@ class DenseModes:
 
 
 class FastModes:
-    """The same without fixed ends or symmetry, in a time that grows as n log n.
+    """The same without fixed ends or symmetry, in far fewer operations.
 
     Cell polynomials that are even about the cell's centre vary from cell to cell as cosines, and
-    odd ones as sines. A fast transform across the cells so leaves a small block per wave number.
+    odd ones as sines. A transform across the cells so leaves a small block per wave number.
     """
 
     def __init__(self, axis: Axis) -> None:
-        import scipy.sparse.linalg
-
         self._cells, self._modes, self._periodic = axis.cells, axis.nodes, axis.periodic
         points, weights = legendre.leggauss(axis.nodes)
-        self._to_nodes = legendre.legvander(points, axis.nodes - 1) * np.sqrt(
-            2 * np.arange(axis.nodes) + 1
-        )
+        norms = np.sqrt(2 * np.arange(axis.nodes) + 1)
+        self._to_nodes = legendre.legvander(points, axis.nodes - 1) * norms
         self._to_legendre = self._to_nodes.T * weights / 2
+        self._waves = None
+        if axis.cells <= _WAVE_TABLE_LIMIT:
+            self._waves = waves(axis)[np.arange(axis.nodes) % 2]
 
         # Probe with every wave number at once, one polynomial at a time.
-        probes = np.tile(np.eye(axis.nodes), (axis.cells, 1, 1))
-        self._across_cells(probes, inverse=True)
-        flux_mass, divergence = axis.sparse()
-        free: Any = scipy.sparse.eye(axis.size + 1, axis.size, format="lil")
-        free[-1, 0] = 1
-        free = free.tocsc()[:, (0 if axis.periodic else 1) :]
-        divergence = divergence @ free
-        load = divergence.T @ (self._to_nodes @ probes).reshape(axis.size, -1)
-        fluxes = scipy.sparse.linalg.splu((free.T @ flux_mass @ free).tocsc()).solve(load)
-        blocks = self._to_legendre @ (divergence @ fluxes / axis.mass[:, None]).reshape(
-            probes.shape
+        probes = self._across_cells(np.tile(np.eye(axis.nodes), (axis.cells, 1, 1)), inverse=True)
+        nodal = (self._to_nodes @ probes).reshape(axis.size, -1)
+        lines = Lines(axis, (False, False), np.ones((*axis.points.shape, axis.nodes)))
+        curved = lines.outflow(lines.flux(nodal)).reshape(probes.shape)
+        values, self._vectors = np.linalg.eigh(
+            self._across_cells(self._to_legendre @ curved, False)
         )
-        self._across_cells(blocks, inverse=False)
-        values, self._vectors = np.linalg.eigh(blocks)
         values[0, 0] = 0.0
+        self._transposes = np.ascontiguousarray(self._vectors.swapaxes(1, 2))
+        self._table = None
+        if self._waves is not None:
+            self._table = WaveTable(axis, self._to_legendre, self._vectors)
         self.eigenvalues = values.ravel()
 
     def transform(self, array: np.ndarray, axis: int, inverse: bool) -> np.ndarray:
+        if self._table:
+            return self._table.transform(array, axis, inverse)
         size = array.shape[axis]
-        lines = array.reshape(np.prod(array.shape[:axis], dtype=int), size, -1)
-        last = lines.shape[2] == 1
-        result = np.empty_like(lines)
-        width = max(1, _CHUNK // size)
-        for source, target in zip(*(a.T if last else a for a in (lines, result)), strict=True):
+        lines = array.reshape(math.prod(array.shape[:axis]), size, -1)
+        is_last = lines.shape[2] == 1
+        result, width = np.empty_like(lines), max(1, _CHUNK // size)
+        for source, target in zip(*(a.T if is_last else a for a in (lines, result)), strict=True):
             for first in range(0, source.shape[1], width):
                 chunk = np.ascontiguousarray(source[:, first : first + width])
                 target[:, first : first + width] = self._columns(chunk, inverse)
@@ -102,12 +102,14 @@ class FastModes:
     def _columns(self, columns: np.ndarray, inverse: bool) -> np.ndarray:
         values = columns.reshape(self._cells, self._modes, -1)
         values = (self._vectors if inverse else self._to_legendre) @ values
-        self._across_cells(values, inverse)
-        values = (self._to_nodes if inverse else self._vectors.transpose(0, 2, 1)) @ values
-        return values.reshape(columns.shape)
+        values = self._across_cells(values, inverse)
+        return ((self._to_nodes if inverse else self._transposes) @ values).reshape(columns.shape)
 
-    def _across_cells(self, values: np.ndarray, inverse: bool) -> None:
-        """Transform [cell, polynomial, column] along its first axis, in place."""
+    def _across_cells(self, values: np.ndarray, inverse: bool) -> np.ndarray:
+        """Transform [cell, polynomial, column] along its first axis. It may be overwritten."""
+        if self._waves is not None:
+            table = self._waves.swapaxes(1, 2) if inverse else self._waves
+            return (table @ values.swapaxes(0, 1)).swapaxes(0, 1)
         import scipy.fft
 
         even, odd = values[:, 0::2], values[:, 1::2]
@@ -120,6 +122,7 @@ class FastModes:
         else:
             sines = scipy.fft.dst(odd, axis=0, norm="ortho")
             odd[1:], odd[0] = sines[:-1], sines[-1]
+        return values
 
 
 def cosine_transform(values: np.ndarray, axis: int, periodic: bool, inverse: bool) -> np.ndarray:
