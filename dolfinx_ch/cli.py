@@ -9,7 +9,6 @@ import signal
 import sys
 import traceback
 import warnings
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
@@ -102,7 +101,7 @@ def _run_on_all_ranks(command: str, options: dict[str, Any]) -> int:
 
 
 def _example(name: str | None) -> int:
-    files = (resources.files(dolfinx_ch) / "cases" / "examples").iterdir()
+    files = (Path(__file__).parent / "cases" / "examples").glob("*.toml")
     texts = {f.name.removesuffix(".toml"): f.read_text(encoding="utf-8") for f in files}
     if name is not None:
         print(texts[one_of("example", name.removesuffix(".toml"), sorted(texts))], end="")

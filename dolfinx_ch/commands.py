@@ -95,7 +95,7 @@ def _carry_out(file: CaseFile, simulation: Simulation, folder: Path, **mode: boo
             _say(comm, f"{size}, solver {simulation.solver}, {ranks}. Writing to {folder}")
 
     # Observers are left in reverse, so the bar closes and then the checkpoint is written.
-    observers = [CaseOutput(folder, file, simulation, **mode), announce, Progress()]
+    observers: list[Any] = [CaseOutput(folder, file, simulation, **mode), announce, Progress()]
     try:
         result = simulation.run(
             case.time.end, **schedule_of(case), steady=case.time.steady, observers=observers

@@ -81,6 +81,24 @@ def test_an_axisymmetric_flow_is_mirrored_with_its_interface_and_streamlines():
         assert start[:, 0] ** 2 * start[:, 1] == pytest.approx(end[:, 0] ** 2 * end[:, 1], abs=2e-3)
 
 
+def test_the_final_picture_is_upright_and_has_matplotlibs_colours(folder):
+    def ramp(x):
+        return 0.1 * x[0] + 0.3 * x[1]
+
+    simulation = ch.Simulation(ch.box_mesh([2, 1], [8, 4]), ch.Model(epsilon=0.5), ramp)
+    simulation.run(until=1e-9, observers=[ch.Output(folder)])
+    image = np.asarray(Image.open(folder / "final.png")) / 255
+    black = image.max(axis=2) == 0
+    top, bottom = np.flatnonzero(black.mean(axis=1) > 0.5)
+    left, right, *_ = np.flatnonzero(black.mean(axis=0) > 0.6)
+    assert right - left == pytest.approx(2 * (bottom - top), abs=4)
+    for x, y in [(0.2, 0.1), (1.7, 0.3), (0.5, 0.9)]:
+        found = image[round(bottom - y * (bottom - top)), round(left + x / 2 * (right - left))]
+        assert found == pytest.approx(colormaps["RdBu_r"](ramp((x, y)) / 0.5)[:3], abs=0.02)
+    ticks = np.flatnonzero(black[bottom + 3, left : right + 1])
+    assert 2 * ticks / (right - left) == pytest.approx([0, 0.5, 1, 1.5, 2], abs=0.005)
+
+
 def test_a_sphere_is_drawn_round(folder):
     phi = function(unit_box(6, "hexahedron"), ball((0.5, 0.5, 0.5), 0.35, 0.1), 3)
     ch.plot(phi, folder / "ball.png")
@@ -155,7 +173,7 @@ if mesh.comm.rank == 0:
 
 @pytest.mark.serial
 @pytest.mark.parametrize("ranks", [1, 2])
-def test_a_run_is_drawn_by_a_second_process_and_analysed_as_it_was_live(folder, ranks):
+def test_a_run_is_drawn_without_matplotlib_and_analysed_as_it_was_live(folder, ranks):
     out, _ = finish(launch(ranks, "-c", LIVE, folder, program=[sys.executable]))
     for name in ("final.png", "history.png"):
         assert np.asarray(Image.open(folder / name)).std() > 10

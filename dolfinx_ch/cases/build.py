@@ -13,7 +13,6 @@ from dolfinx_ch.cases.reading import CaseFile
 from dolfinx_ch.cases.schema import Case
 from dolfinx_ch.meshes.box import box_mesh
 from dolfinx_ch.meshes.cells import bounds
-from dolfinx_ch.meshes.files import read_mesh
 from dolfinx_ch.meshes.grid import AXES, Box, checked_box
 from dolfinx_ch.simulation.schedule import Schedule
 from dolfinx_ch.simulation.setup import require_fit
@@ -30,6 +29,8 @@ def build_simulation(file: CaseFile, comm: MPI.Comm) -> Simulation:
     with keys_of("mesh"):
         box = _box(case)
         if box is None:
+            from dolfinx_ch.meshes.files import read_mesh
+
             options = case.mesh.model_dump(exclude_none=True, include={"periodic", "symmetry"})
             mesh = read_mesh(file.folder / str(case.mesh.file), **options, comm=comm)
     extent = np.array(box.size) if box else np.ptp(bounds(mesh), axis=0)

@@ -14,7 +14,6 @@ from dolfinx_ch.cases.initial import data_starts
 from dolfinx_ch.cases.reading import CaseFile, read_case
 from dolfinx_ch.cases.schema import StartSection
 from dolfinx_ch.meshes.box import box_of
-from dolfinx_ch.meshes.files import files_to_copy
 from dolfinx_ch.output import atomic, table
 from dolfinx_ch.output.checkpoint import load_checkpoint
 from dolfinx_ch.output.claim import CASE, CHECKPOINT
@@ -52,6 +51,8 @@ class CaseOutput(Output):
     def furnish(self, simulation: Simulation) -> None:
         source = self._file.folder
         if self._mesh:
+            from dolfinx_ch.meshes.files import files_to_copy
+
             places = files_to_copy(source / self._mesh)
             for place, original in places.items():
                 _copy(original, self.folder / "mesh" / place)

@@ -63,9 +63,8 @@ def _sorted_places(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
     edges = np.quantile(np.concatenate(from_all(comm, sample)), np.arange(1, comm.size) / comm.size)
     sorter = np.searchsorted(edges, rows[:, 0])
     counts = np.bincount(sorter, minlength=comm.size)
-    totals, before = np.empty_like(counts), np.empty_like(counts)
-    comm.Allreduce(counts, totals)
-    comm.Scan(counts, before)
+    by_rank = np.array(from_all(comm, counts))
+    totals, before = by_rank.sum(axis=0), by_rank[: comm.rank + 1].sum(axis=0)
     offsets = np.concatenate([[0], totals.cumsum()])
     slots = _places(sorter[:, None]) + (offsets[:-1] + before - counts.cumsum())[sorter]
     delivery = Delivery(comm, slots, offsets)

@@ -25,7 +25,7 @@ class Seams:
     def join_axis(self, axis: int, flat: dict[str, np.ndarray], extent: float) -> None:
         names = [AXES[axis] + end for end in ("min", "max")]
         start = f"cannot be periodic in {AXES[axis]}:"
-        for name, other, sign in ((*names, 1), (*names[::-1], -1)):
+        for name, other, sign in zip(names, names[::-1], (1, -1), strict=True):
             if not flat[name].any() or not flat[other].any():
                 raise Fault(f"{start} it has no flat side {other if flat[name].any() else name}.")
             shift = sign * extent * np.eye(self._mesh.dim)[axis]

@@ -1,12 +1,13 @@
 """The pictures that end every run: final.png and history.png."""
 
 from pathlib import Path
-from typing import Any
 
-from dolfinx_ch.output.painter import Painter
+from dolfinx_ch.output import sketch
+from dolfinx_ch.output.chart import history_chart
 from dolfinx_ch.output.solids import RenderError
 from dolfinx_ch.output.staging import Style, limits_in, phase_names, staged
-from dolfinx_ch.sampling.field import fields_of, on_one_rank
+from dolfinx_ch.sampling.field import Field, fields_of, on_one_rank
+from dolfinx_ch.simulation.simulation import Simulation
 from dolfinx_ch.support.errors import warn
 from dolfinx_ch.support.parallel import on_root
 
@@ -14,39 +15,37 @@ _MOST_UNKNOWNS = 2_000_000
 _STYLE = Style(dpi=130, hasty=True)
 
 
-class FinalPictures:
-    """Make it when the run starts, and close it whether or not it has drawn."""
+def draw_final(simulation: Simulation, folder: Path) -> None:
+    """Collective."""
+    comm = simulation.mesh.comm
+    on_root(comm, lambda: _draw_history(simulation, folder / "history.png"))
+    if simulation.setup.unknowns > _MOST_UNKNOWNS:
+        warn("Could not draw final.png: the field is too large for one rank. Use ParaView.")
+        return
+    fields = on_one_rank(fields_of(simulation.fields))
+    on_root(comm, lambda: _draw_fields(simulation, fields, folder / "final.png"))
 
-    def __init__(self, simulation: Any) -> None:
-        self._simulation = simulation
-        self._painter = Painter() if simulation.mesh.comm.rank == 0 else None
 
-    def draw(self, folder: Path) -> None:
-        """Collective."""
-        simulation, painter = self._simulation, self._painter
-        comm, history = simulation.mesh.comm, simulation.history
-        if painter:
-            painter.begin("history_figure", history, folder / "history.png", _STYLE.dpi)
-        if simulation.phi.function_space.dofmap.index_map.size_global > _MOST_UNKNOWNS:
-            warn("Could not draw final.png: the field is too large for one rank. Use ParaView.")
-            fields = {}
-        else:
-            fields = on_one_rank(fields_of(simulation.fields))
+def _draw_history(simulation: Simulation, path: Path) -> None:
+    if sketch.can_draw():
+        sketch.draw_chart(history_chart(simulation.history), path)
+        return
+    from dolfinx_ch.output import painting
 
-        def paint() -> None:
-            assert painter
-            if fields:
-                phases = phase_names(fields)
-                limits = limits_in(history, phases) if len(phases) > 1 else {}
-                try:
-                    scene = staged(fields, simulation.time, _STYLE, limits)
-                    painter.begin("field_figure", scene, folder / "final.png", _STYLE.dpi)
-                except RenderError as error:
-                    warn(f"Could not draw final.png: {error}.")
-            painter.finish()
+    painting.save(painting.history_figure(simulation.history), path, _STYLE.dpi)
 
-        on_root(comm, paint)
 
-    def close(self) -> None:
-        if self._painter:
-            self._painter.close()
+def _draw_fields(simulation: Simulation, fields: dict[str, Field], path: Path) -> None:
+    phases = phase_names(fields)
+    limits = limits_in(simulation.history, phases) if len(phases) > 1 else {}
+    try:
+        scene = staged(fields, simulation.time, _STYLE, limits)
+    except RenderError as error:
+        warn(f"Could not draw final.png: {error}.")
+        return
+    if sketch.can_draw(scene):
+        sketch.draw_scene(scene, path)
+        return
+    from dolfinx_ch.output import painting
+
+    painting.save(painting.field_figure(scene), path, _STYLE.dpi)

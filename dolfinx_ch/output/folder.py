@@ -10,7 +10,6 @@ from typing import Any
 from dolfinx_ch.output import table
 from dolfinx_ch.output.checkpoint import load_checkpoint, save_checkpoint
 from dolfinx_ch.output.claim import CHECKPOINT, agreed, claim, locked
-from dolfinx_ch.output.final import FinalPictures
 from dolfinx_ch.output.series import FieldSeries
 from dolfinx_ch.output.summary import write_summary
 from dolfinx_ch.simulation.simulation import Simulation
@@ -56,7 +55,6 @@ class Output:
         self._rows_written, self._saved_step, self._saved_at = 0, 0, 0.0
         # What lasts from the first call in a run to its end.
         self._held, self._depth, self._running = ExitStack(), 0, False
-        self._final: FinalPictures | None = None
 
     def __enter__(self) -> "Output":
         self._depth += 1
@@ -99,9 +97,6 @@ class Output:
         on_root(comm, lambda: self._held.enter_context(locked(self.folder)))
         self._open(simulation)
         self._running = True
-        if self._pictures:
-            self._final = FinalPictures(simulation)
-            self._held.callback(self._final.close)
         on_root(comm, lambda: write_summary(self.folder, simulation, "running", None))
 
     def _open(self, simulation: Simulation) -> None:
@@ -158,8 +153,10 @@ class Output:
         self._write_rows(simulation)
         comm = simulation.mesh.comm
         on_root(comm, lambda: write_summary(self.folder, simulation, outcome, message))
-        if self._final and outcome != "stopped":
-            self._final.draw(self.folder)
+        if self._pictures and outcome != "stopped":
+            from dolfinx_ch.output.final import draw_final
+
+            draw_final(simulation, self.folder)
 
 
 def _outcome(simulation: Simulation) -> str:

@@ -1,4 +1,4 @@
-"""Scenes and tables as matplotlib figures. This imports neither MPI nor DOLFINx."""
+"""Scenes and tables as matplotlib figures."""
 
 import io
 import itertools
@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
-from matplotlib.colors import Normalize, to_rgb
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from dolfinx_ch.output.scene import MARGINS, PALETTE, Scene
+from dolfinx_ch.output.chart import history_chart
+from dolfinx_ch.output.scene import MARGINS, PALETTE, Scene, blended, label
 
-_BACKGROUND = "#f4f1ea"
 _BAR_INCHES, _GAP_INCHES = 0.12, 0.1
 _PLAIN_POWERS = (-3, 5)
-_GREEK = {"phi": "φ", "mu": "μ", "psi": "ψ", "eta": "η", "theta": "θ", "rho": "ρ"}
+_KEY: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "handlelength": 1}
 
 
 class Picture(Figure):
@@ -55,7 +55,7 @@ def paint(scene: Scene, axes: Any) -> None:
     if scene.dim == 1:
         _curves(scene, axes, colours)
     elif scene.dim == 2:
-        _plane(scene, axes, colours)
+        _plane(scene, axes)
     else:
         axes.imshow(scene.image)
         axes.set_axis_off()
@@ -65,14 +65,11 @@ def paint(scene: Scene, axes: Any) -> None:
         low, height = (0.2, 0.6) if scene.dim == 3 else (0, 1)
         bar = axes.inset_axes((1 + _GAP_INCHES / inches, low, _BAR_INCHES / inches, height))
         mapping = ScalarMappable(Normalize(*limits), scene.cmap)
-        axes.figure.colorbar(mapping, cax=bar, label=_label(name)).formatter.set_powerlimits(
-            (-2, 4)
-        )
+        axes.figure.colorbar(mapping, cax=bar, label=label(name)).formatter.set_powerlimits((-2, 4))
         bar.yaxis.set_offset_position("left")
     elif len(colours) > 1:
-        keys = [Patch(color=colour, label=_label(name)) for name, colour in colours.items()]
-        place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "handlelength": 1}
-        axes.legend(handles=keys, frameon=False, **place)
+        keys = [Patch(color=colour, label=label(name)) for name, colour in colours.items()]
+        axes.legend(handles=keys, frameon=False, **_KEY)
 
 
 def mesh_figure(outlines: np.ndarray) -> Picture:
@@ -84,30 +81,18 @@ def mesh_figure(outlines: np.ndarray) -> Picture:
 
 
 def history_figure(history: dict[str, np.ndarray]) -> Picture:
-    figure, (energy, mass, step) = _panels(["energy", "change of mass", "step size"])
-    time, steps = history["time"], history["dt"][1:]
-    energies = [name for name in ("free", "kinetic", "potential") if f"{name}_energy" in history]
-    for name in energies:
-        values = history[f"{name}_energy"]
-        # A fluid's energies differ too much in size to share an axis, and their changes do not.
-        energy.plot(time, values - values[0] * (len(energies) > 1), label=name)
-    energy.set_ylabel("change of energy" if len(energies) > 1 else "free energy")
-    fields = [name[:-4] for name in history if name.endswith("_min")]
-    for name in fields:
-        if (masses := history.get(f"mass_{name}", history.get("mass"))) is not None:
-            mass.plot(time, masses - masses[0], label=_label(name))
-    for axes in (energy, mass):
-        if len(axes.lines) > 1:
-            axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, handlelength=1)
+    chart = history_chart(history)
+    figure, panels = _panels([panel.label for panel in chart.panels])
+    for axes, panel, names in zip(panels, chart.panels, chart.names, strict=True):
+        axes.plot(chart.x.values, panel.values.T)
+        if len(names) > 1:
+            axes.legend(names, frameon=False, **_KEY)
             figure.subplots_adjust(right=0.83)
-    if len(steps):
-        # Powers of ten in plain text, as matplotlib's own take longer than the rest of the figure.
-        powers = np.log10(steps)
-        step.plot(time[1:], powers)
-        _decades(step.yaxis, powers.min(), powers.max())
-        step.set_ylim(np.floor(powers.min()) - 0.1, np.ceil(powers.max()) + 0.1)
-        if _spans_decades(time):
-            _logarithmic_time(step, time)
+        if panel.holds_powers:
+            axes.set_yticks(*zip(*panel.decades().items(), strict=True))
+    if chart.x.holds_powers:
+        axes.set_xticks(*zip(*chart.x.decades().items(), strict=True))
+        axes.set_xlim(chart.x.values[[0, -1]])
     return figure
 
 
@@ -124,27 +109,20 @@ def analysis_figure(table: dict[str, np.ndarray]) -> Picture:
     return figure
 
 
-def _label(name: str) -> str:
-    if name.startswith("mu_"):
-        return f"μ of {_label(name[3:])}"
-    stem = name.rstrip("_0123456789")
-    return "speed" if name == "velocity" else _GREEK.get(stem, stem) + name[len(stem) :]
-
-
 def _curves(scene: Scene, axes: Any, colours: dict[str, str]) -> None:
     for name, (x, values) in scene.layers.items():
         axes.plot(x, values, color=colours[name])
     low, high = np.min(list(scene.limits.values())), np.max(list(scene.limits.values()))
     margin = (high - low) / 25
     axes.set(xlim=scene.bounds[:, 0], ylim=(low - margin, high + margin))
-    axes.set(xlabel=scene.axis_names[0], ylabel=_label(name) if len(colours) == 1 else "")
+    axes.set(xlabel=scene.axis_names[0], ylabel=label(name) if len(colours) == 1 else "")
     axes.ticklabel_format(scilimits=_PLAIN_POWERS)
 
 
-def _plane(scene: Scene, axes: Any, colours: dict[str, str]) -> None:
+def _plane(scene: Scene, axes: Any) -> None:
     extent, aspect = tuple(scene.bounds.T.ravel()), "equal" if scene.is_to_scale else "auto"
     blur = "bilinear" if scene.is_coarse else "none"
-    image = _mapped(scene) if scene.is_mapped else _blended(scene, colours)
+    image = _mapped(scene) if scene.is_mapped else blended(scene)
     axes.imshow(
         image.swapaxes(0, 1), origin="lower", extent=extent, aspect=aspect, interpolation=blur
     )
@@ -171,16 +149,6 @@ def _mapped(scene: Scene) -> np.ndarray:
     return ScalarMappable(Normalize(*scene.limits[name]), scene.cmap).to_rgba(samples, bytes=True)
 
 
-def _blended(scene: Scene, colours: dict[str, str]) -> np.ndarray:
-    """Each field is laid over those before it, as opaque as it is high in its range."""
-    image = np.array(to_rgb(_BACKGROUND))
-    for name, samples in scene.layers.items():
-        low, high = scene.limits[name]
-        opacity = np.nan_to_num((samples - low) / (high - low)).clip(0, 1)[..., None]
-        image = image + opacity * (to_rgb(colours[name]) - image)
-    return (255 * np.dstack([image, ~np.isnan(samples)])).round().astype(np.uint8)
-
-
 def _is_light(image: np.ndarray) -> bool:
     some = image[::8, ::8]
     return np.median(some[some[..., 3] > 0][:, :3] @ [0.3, 0.6, 0.1]) > 110
@@ -195,9 +163,9 @@ def _panels(labels: list[str]) -> tuple[Picture, Any]:
     figure = Picture(figsize=(6.6, 0.6 + 1.8 * len(labels)))
     figure.subplots_adjust(left=0.14, right=0.96, bottom=0.085, top=0.955, hspace=0.2)
     panels = figure.subplots(len(labels), sharex=True)
-    for label, axes in zip(labels, panels, strict=True):
+    for text, axes in zip(labels, panels, strict=True):
         axes.set_prop_cycle(color=PALETTE)
-        axes.set_ylabel(label)
+        axes.set_ylabel(text)
         axes.set_title("", y=1)
         axes.yaxis.set_label_coords(-0.125, 0.5)
         axes.xaxis.set_label_coords(0.5, -0.2)
@@ -205,26 +173,3 @@ def _panels(labels: list[str]) -> tuple[Picture, Any]:
         axes.ticklabel_format(scilimits=_PLAIN_POWERS)
     panels[-1].set_xlabel("time")
     return figure, panels
-
-
-def _spans_decades(time: np.ndarray) -> bool:
-    """Whether most steps would be squeezed into the start of a linear axis."""
-    return time[1] > 0 and np.median(time) < 0.1 * time[-1] and time[-1] > 1000 * time[1]
-
-
-def _logarithmic_time(axes: Any, time: np.ndarray) -> None:
-    for panel in axes.figure.axes:
-        for line in panel.lines:
-            x, y = line.get_data()
-            line.set_data(np.log10(x[x > 0]), y[x > 0])
-    ends = np.log10(time[[1, -1]])
-    _decades(axes.xaxis, *ends)
-    axes.set_xlim(*ends)
-
-
-def _decades(axis: Any, low: float, high: float) -> None:
-    """Label an axis that holds logarithms."""
-    first, last = int(np.floor(low)), int(np.ceil(high))
-    powers = range(first, last + 1, (last - first) // 6 + 1)
-    raised = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
-    axis.set_ticks(powers, ["10" + str(power).translate(raised) for power in powers])

@@ -1,5 +1,6 @@
-"""What a picture shows, as plain arrays that another process can paint."""
+"""What a picture shows, as plain arrays."""
 
+import itertools
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,6 +12,8 @@ MARGINS = (0.75, 0.55, 1.05, 0.4)
 PALETTE = ("#0077bb", "#ee7733", "#009988", "#cc3311", "#33bbee", "#ee3377", "#999933", "#332288")
 
 _LONGEST_SIDE, _MOST_OBLONG = 4.6, 15
+_BACKGROUND = "#f4f1ea"
+_GREEK = {"phi": "φ", "mu": "μ", "psi": "ψ", "eta": "η", "theta": "θ", "rho": "ρ"}
 
 
 @dataclass
@@ -62,3 +65,24 @@ class Scene:
             extent / extent.max() * _LONGEST_SIDE * min(extent.max() / extent.min(), 1.3)
         )
         return round(width + left + right, 1), round(height + bottom + top, 1)
+
+
+def label(name: str) -> str:
+    if name.startswith("mu_"):
+        return f"μ of {label(name[3:])}"
+    stem = name.rstrip("_0123456789")
+    return "speed" if name == "velocity" else _GREEK.get(stem, stem) + name[len(stem) :]
+
+
+def blended(scene: Scene) -> np.ndarray:
+    """Each field is laid over those before it, as opaque as it is high in its range."""
+    image = _rgb(_BACKGROUND)
+    for (name, samples), colour in zip(scene.layers.items(), itertools.cycle(PALETTE)):
+        low, high = scene.limits[name]
+        opacity = np.nan_to_num((samples - low) / (high - low)).clip(0, 1)[..., None]
+        image = image + opacity * (_rgb(colour) - image)
+    return np.dstack([image, 255 * ~np.isnan(samples)]).round().astype(np.uint8)
+
+
+def _rgb(colour: str) -> np.ndarray:
+    return np.array(list(bytes.fromhex(colour[1:])), float)

@@ -1,12 +1,11 @@
 """Refusing work that cannot fit in memory."""
 
+import os
 from collections import Counter
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
 from mpi4py import MPI
-
-import psutil
 
 from dolfinx_ch.support.errors import InputError
 from dolfinx_ch.support.parallel import from_all, smallest
@@ -33,7 +32,7 @@ def group_limits(root: Path = Path("/")) -> dict[str, int]:
 
 def usable_memory(comm: MPI.Comm) -> float:
     """The most bytes that the ranks can share evenly without overflowing a node or a group."""
-    limits = {"node": psutil.virtual_memory().total} | group_limits()
+    limits = {"node": os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")} | group_limits()
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     members = Counter(name for names in from_all(node, list(limits)) for name in names)
     node.Free()

@@ -81,8 +81,8 @@ def read(path: Path) -> Contents:
 def _instances(deck: list[Card]) -> Iterator[tuple[str, list[Card], list[list[str]]]]:
     """The name, cards and placement of each instance, and last the cards outside them."""
     parts: dict[str, list[Card]] = {}
-    instances, outside = [], []
-    current: list[Card] = outside
+    outside: list[Card] = []
+    instances, current = [], outside
     for card in deck:
         if card.keyword in _GENERATORS or (card.keyword == "SYSTEM" and card.lines):
             raise Fault(f"uses *{card.keyword}. Export it with all its nodes and elements listed.")
@@ -185,8 +185,8 @@ class _Reader:
         if kind == "NODE":
             self._mark_nodes(name, self._members(scope, "NSET", [row[0] for row in card.rows()]))
         by_face: dict[str, list[str]] = {}
-        for members, *face in card.rows() if kind == "ELEMENT" else []:
-            by_face.setdefault("".join(face).upper(), []).append(members)
+        for members, *rest in card.rows() if kind == "ELEMENT" else []:
+            by_face.setdefault("".join(rest).upper(), []).append(members)
         for face, words in by_face.items():
             for block in self._blocks_of(self._members(scope, "ELSET", words)):
                 if face in ("SPOS", "SNEG"):

@@ -56,7 +56,7 @@ def _grid(path: Path) -> Any:
     from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
     if path.suffix.lower() == ".vtu":
-        reader = vtkXMLUnstructuredGridReader()
+        reader: Any = vtkXMLUnstructuredGridReader()
     else:
         reader = vtkUnstructuredGridReader()
         reader.ReadAllScalarsOn()
