@@ -44,6 +44,8 @@ def test_the_column_numbers_of_pandas_are_no_samples(folder):
         ("1,2,3\n4,,6\n", "line 2: a cell is empty"),
         ("1,2,O.3\n4,5,6\n", "line 1: 'O.3' is not a number"),
         ("n/a,2\n4,5\n", "line 1: 'n/a' is not a number"),
+        ("phi\nNA\n4\n5\n", "line 2: 'NA' is not a number"),
+        ("phi\nabout 0.5\n4\n5\n", "line 2: 'about' is not a number"),
         ("1,2\n#DIV/0!,3\n4,5\n", "line 2: '#DIV/0!' is not a number"),
         ("1,250;2\n3;4,000\n", "decimals or thousands"),
         ("0,1,2\n3,4,5\n", "samples or column numbers"),
@@ -139,6 +141,15 @@ IMAGES = {
 def test_images_come_out_upright(folder, name):
     samples = ch.read_array(write(folder / name, IMAGES[name]), range=(-1, 1))
     assert samples == pytest.approx(UPRIGHT, abs=1e-7)
+
+
+@pytest.mark.parametrize("kind", ["TIFF", "PNG"])
+def test_an_image_that_is_stored_turned_comes_out_upright(folder, kind):
+    shown, exif = np.arange(9, dtype=np.uint8).reshape(3, 3), Image.Exif()
+    exif[0x112] = 6  # a viewer turns it clockwise
+    Image.fromarray(np.rot90(shown)).save(data := io.BytesIO(), kind, exif=exif)
+    path = write(folder / f"turned.{kind}", data.getvalue())
+    assert ch.read_array(path, range=(0, 255)) == pytest.approx(shown[::-1].T)
 
 
 def test_a_drawing_on_a_transparent_ground_is_seen_on_white(folder):

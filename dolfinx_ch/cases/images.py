@@ -19,7 +19,12 @@ def read_image(path: Path, ends: tuple[float, float] | None, most_pixels: int) -
     """Values as [x, y], or as [x, y, z] for a TIFF of several pages. `ends` are black and white."""
     too_many = InputError(f"'{path}' is over the limit of {most_pixels:,} pixels. Shrink it.")
     try:
-        with warnings.catch_warnings(action="ignore"), Image.open(path, formats=_FORMATS) as image:
+        # Given a path, Pillow maps a plain TIFF into memory, and scrambles one that is turned.
+        with (
+            warnings.catch_warnings(action="ignore"),
+            path.open("rb") as file,
+            Image.open(file, formats=_FORMATS) as image,
+        ):
             count = getattr(image, "n_frames", 1) if image.format == "TIFF" else 1
             pages, notes = [], set[str]()
             for number in range(count):

@@ -14,6 +14,7 @@ _Line = tuple[int, list[str]]
 
 _NUMBER = re.compile(r"[-+]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[ed][-+]?\d+)?|nan|inf)", re.I | re.ASCII)
 _COMMENT = re.compile(r"(?<!#)#(?!N/A|#+[,;\t]|[A-Z/0]+[!?]).*")  # not a spreadsheet's #DIV/0!
+_SPOILT = re.compile(r"n/?a|null|none|\?|#.*|(?:[a-z]+ )?\W?\d+[.,]\d+\W?", re.I)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _SPACED_COMMAS = re.compile(r"\d,\d[\deE+-]* +[-+]?\d|\d +[-+]?\d+,\d")
 
@@ -25,7 +26,8 @@ def parse_table(text: str, path: Path) -> np.ndarray:
     if start is None:
         raise InputError(f"'{path}' holds no lines of numbers. Save the samples as a table.")
     header, body = lines[start - 1][1] if start else [], lines[start:]
-    if len(header) == len(body[0][1]) and header[0] and any(map(_NUMBER.fullmatch, header)):
+    cells = [" ".join(header)] if len(body[0][1]) == 1 else header
+    if len(cells) == len(body[0][1]) and cells[0] and any(map(_is_sample, cells)):
         header, body = [], lines[start - 1 :]  # samples with a slip, which must not go unseen
     if _labels_columns(body[0][1]) and len(body) > 1 and not body[0][1][0]:
         header, body = body[0][1], body[1:]
@@ -74,6 +76,10 @@ def _holds_numbers(cells: list[str]) -> bool:
     """A title may hold a number too, though not first."""
     numbers = [bool(_NUMBER.fullmatch(cell)) for cell in cells]
     return any(numbers[:1]) or 2 * sum(numbers) > len(cells)
+
+
+def _is_sample(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell) or _SPOILT.fullmatch(cell))
 
 
 def _labels_columns(cells: list[str]) -> bool:
