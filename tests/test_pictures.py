@@ -115,6 +115,11 @@ def test_a_crash_of_the_renderer_is_only_a_warning(folder, monkeypatch, recwarn)
     assert comm.rank or "Could not draw cube.png" in str(recwarn.pop(ch.SimulationWarning).message)
 
 
+def test_a_picture_that_cannot_be_written_fails_on_all_ranks(folder):
+    with pytest.raises(FileNotFoundError):
+        ch.plot(function(unit_box(2), lambda x: x[0]), folder / "missing" / "a.png")
+
+
 def test_formats_and_sizes(folder):
     mesh = unit_box(4, "interval")
     run = saved(

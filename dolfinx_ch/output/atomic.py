@@ -6,9 +6,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from mpi4py import MPI
+
 
 def draft_of(path: Path) -> Path:
-    return path.with_name(f".draft-{path.name}")
+    """Each rank has its own, since a script may have all of them write the same file."""
+    return path.with_name(f".draft{MPI.COMM_WORLD.rank or ''}-{path.name}")
 
 
 def sync(descriptor: int) -> None:

@@ -53,7 +53,7 @@ def save_checkpoint(simulation: Simulation, path: str | os.PathLike) -> None:
     }
     values = [nodes.by_cell(f.function_space, nodes.owned(f)) for f in snapshot.functions.values()]
     rows = np.hstack([*values, cell_centres(mesh), matching.cell_marks(mesh)])
-    checkpoint_file.write(mesh.comm, on_root(mesh.comm, lambda: Path(path)), header, rows)
+    checkpoint_file.write(mesh.comm, Path(path), header, rows)
 
 
 def load_checkpoint(simulation: Simulation, path: str | os.PathLike) -> None:

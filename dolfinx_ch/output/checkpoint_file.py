@@ -24,7 +24,8 @@ _PREFIX = struct.Struct("<IQI")  # format, header length, header CRC-32
 
 def write(comm: MPI.Comm, path: Path, header: dict[str, Any], rows: np.ndarray) -> None:
     """Each rank adds its rows. The file replaces an older one only once it has been read back."""
-    rows, draft = np.ascontiguousarray(rows, "<f8"), atomic.draft_of(path)
+    rows = np.ascontiguousarray(rows, "<f8")
+    draft = parallel.on_root(comm, lambda: atomic.draft_of(path))
     first = sum(parallel.from_all(comm, rows.size)[: comm.rank])
     header = header | {"checksum": _checksum(comm, rows, first)}
 

@@ -2,6 +2,7 @@
 
 import io
 import itertools
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from dolfinx_ch.output import atomic
 from dolfinx_ch.output.chart import history_chart
 from dolfinx_ch.output.scene import MARGINS, PALETTE, Scene, blended, label
 
@@ -31,7 +33,9 @@ class Picture(Figure):
 def save(figure: Figure, path: Any, dpi: float) -> None:
     is_png = not isinstance(path, Path) or path.suffix.lower() == ".png"
     quick: dict[str, Any] = {"pil_kwargs": {"compress_level": 3}} if is_png else {}
-    figure.savefig(path, dpi=dpi, **quick)
+    is_plain = isinstance(path, Path) and path.parent.is_dir() and not path.is_symlink()
+    with atomic.replacing(path) if is_plain else nullcontext(path) as draft:
+        figure.savefig(draft, dpi=dpi, **quick)
 
 
 def field_figure(scene: Scene, size: Any = None) -> Picture:

@@ -12,7 +12,7 @@ from dolfinx_ch.support.errors import InputError
 from dolfinx_ch.support.parallel import from_all, on_root, together
 
 INDEX, FOLDER = "fields.pvd", "fields"
-_NAME = re.compile(r"(?:\.draft-)?step(\d+)(?:-rank\d+\.vtu|\.pvtu|\.png|\.pdf|\.svg)")
+_NAME = re.compile(r"(?:\.draft\d*-)?step(\d+)(?:-rank\d+\.vtu|\.pvtu|\.png|\.pdf|\.svg)")
 
 
 class FieldSeries:
