@@ -69,6 +69,8 @@ BAD = [
     (wall("ymin", "contact_angle = 181"), "walls.ymin.contact_angle", "0 to 180"),
     (wall("ymin", "contact_angle = 60", "phi = 1"), "walls.ymin.phi", "conflict"),
     (wall("ymin", "contact_angel = 60"), "walls.ymin.contact_angel", "'contact_angle'"),
+    (wall("ymin", 'phi = "log(-1 - x)"'), "energy is not finite", "walls"),
+    (wall("ymin", 'energy = "sqrt(-2 - phi)"'), "energy is not finite", "walls"),
     (wall("ymin", "flux = true"), "walls.ymin.flux = True", "formula"),
     (wall("ymin", 'velocity = "slip"'), "walls.ymin.velocity", "fluid"),
     (FLUID + '[walls.ymin]\nvelocity = "slipp"', "walls.ymin.velocity", "Did you mean 'slip'"),

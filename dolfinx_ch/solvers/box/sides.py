@@ -147,6 +147,9 @@ class Slopes:
             residual = np.where(fixed, stiff * (traces - given), balance)
             scales = (sizes[:, None, None] + abs(traces) + 1e-300) * stiff
             error = parallel.largest(self._scheme.comm, abs(residual) / scales)
+            if not np.isfinite(error):
+                slopes = slopes * np.nan
+                break
             if previous == np.inf or not error < 0.01 * previous:
                 self._linearise(wall.curvature, stiff)
             if not error > 1e-15 or previous / 2 < error < 1e-12:
