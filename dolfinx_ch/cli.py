@@ -30,7 +30,7 @@ start here:
 
 exit status:
   0 done, 1 a file could not be written, 2 bad input, 3 the solver could not go on,
-  130 or 143 stopped by Ctrl-C or SIGTERM. After 1, 3, 130 and 143 the run can be resumed.
+  130, 143 or 138 stopped by Ctrl-C, SIGTERM or SIGUSR1. After all but 2 the run can be resumed.
 """
 
 
@@ -68,6 +68,7 @@ def _run_on_all_ranks(command: str, options: dict[str, Any]) -> int:
 
     from dolfinx_ch import commands
     from dolfinx_ch.support.parallel import is_shared
+    from dolfinx_ch.support.signals import end_command
 
     comm = MPI.COMM_WORLD
 
@@ -75,10 +76,9 @@ def _run_on_all_ranks(command: str, options: dict[str, Any]) -> int:
         if comm.rank == 0:
             print(f"{kind}: {message}", file=sys.stderr, flush=True)
 
-    def end_on_signal(number: int, _: Any) -> None:
-        raise Signalled(number)
-
-    former = {n: signal.signal(n, end_on_signal) for n in (signal.SIGINT, signal.SIGTERM)}
+    # Open MPI follows the first two with SIGKILL at once, and passes the last on with none.
+    stops = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
+    former = {number: signal.signal(number, end_command) for number in stops}
     try:
         with warnings.catch_warnings(action="always", category=SimulationWarning):
             warnings.showwarning = lambda message, *_, **__: report("warning", message)

@@ -102,7 +102,7 @@ def test_a_killed_run_resumes_with_every_row_once(case, folder):
 
 
 @pytest.mark.parametrize(
-    "number", [pytest.param(signal.SIGINT, marks=pytest.mark.slow), signal.SIGTERM]
+    "number", [pytest.param(signal.SIGINT, marks=pytest.mark.slow), signal.SIGTERM, signal.SIGUSR1]
 )
 def test_a_signal_saves_the_last_step(case, folder, number):
     process = launch(1, "run", case, "--output", folder / "out", "--set=time.max_step=1e-6")

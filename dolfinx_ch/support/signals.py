@@ -9,6 +9,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+from dolfinx_ch.support.errors import Signalled
 from dolfinx_ch.support.parallel import anywhere, largest
 
 # Launchers pass one Ctrl-C on several times. A later one is a user who will not wait.
@@ -26,12 +27,16 @@ class _Pending:
     number, since, depth = 0, 0.0, 0
 
 
+def end_command(number: int, _: Any) -> None:
+    raise Signalled(number)
+
+
 def _interrupts(number: int) -> bool:
     """A script may make a timer or a batch system's warning act as Ctrl-C does."""
     handler = signal.getsignal(number)
     if number in (signal.SIGINT, signal.SIGTERM):
         return handler != signal.SIG_IGN
-    return handler is signal.default_int_handler
+    return handler in (signal.default_int_handler, end_command)
 
 
 def is_pending(comm: MPI.Comm) -> bool:
