@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from dolfinx_ch.meshes.boundaries import named_boundaries
+from dolfinx_ch.meshes.cells import bounds
 from dolfinx_ch.output import painting, views
 from dolfinx_ch.output.staging import Style, limits_in, phase_names
 from dolfinx_ch.physics.model import Model
@@ -55,7 +56,7 @@ def _mesh_card(mesh: Mesh) -> str:
     cells, figure = live.cells_of(mesh), None
     facts = {
         "cells": f"{len(cells):,} of type {cells.kind}",
-        "bounds": " × ".join(f"[{low:.6g}, {high:.6g}]" for low, high in cells.bounds.T),
+        "bounds": " × ".join(f"[{low:.6g}, {high:.6g}]" for low, high in np.transpose(bounds(mesh))),
         "periodic": ", ".join(a for a, wraps in zip("xyz", cells.periodic, strict=False) if wraps),
         "symmetry": cells.symmetry,
         "walls": ", ".join(named_boundaries(mesh)),
