@@ -6,6 +6,7 @@ import dolfinx
 import meshio
 import numpy as np
 import pytest
+import ufl
 from helpers import DATA, comm, write
 from mesh_writers import (
     boundary_sizes,
@@ -22,6 +23,7 @@ from mesh_writers import (
 import dolfinx_ch as ch
 from dolfinx_ch.meshes.boundaries import periodic_sides
 from dolfinx_ch.meshes.cells import bounds, global_cell_count, wall_facets
+from dolfinx_ch.meshes.distribution import coordinate_element
 from dolfinx_ch.meshes.files import files_to_copy
 
 pytestmark = pytest.mark.filterwarnings("error::dolfinx_ch.SimulationWarning")
@@ -259,3 +261,16 @@ def test_the_copy_of_a_linked_mesh_stands_alone(folder, data):
     assert volume(ch.read_mesh(link)) == pytest.approx(1)
     on_root(lambda: [shutil.rmtree(folder / name) for name in ("store", "data", "case")])
     assert volume(ch.read_mesh(copy)) == pytest.approx(1)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("shape", ["triangle", "quadrilateral", "tetrahedron"])
+def test_dolfinxs_cubic_cells_keep_their_shape(folder, shape):
+    element = coordinate_element(shape, 3)
+    x = element.basix_element.points
+    x = x + 0.1 * x**2 * np.roll(x, 1, axis=1)
+    cells = np.arange(len(x))[None]
+    curved = dolfinx.mesh.create_mesh(comm, cells=cells, x=x, e=ufl.Mesh(element))
+    with dolfinx.io.XDMFFile(comm, folder / "cubic.xdmf", "w") as file:
+        file.write_mesh(curved)
+    assert volume(ch.read_mesh(folder / "cubic.xdmf")) == pytest.approx(volume(curved), rel=1e-12)

@@ -19,10 +19,6 @@ from dolfinx_ch.support.parallel import anywhere, from_all, largest, shares, sma
 CELL_TYPES = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
 
-def has_bricks(mesh: Mesh) -> bool:
-    return mesh.topology.cell_name() in ("quadrilateral", "hexahedron")
-
-
 def owned_cell_count(mesh: Mesh) -> int:
     return mesh.topology.index_map(mesh.topology.dim).size_local
 

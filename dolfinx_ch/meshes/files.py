@@ -107,10 +107,6 @@ def files_to_copy(path: Path) -> dict[Path, Path]:
     return {Path(os.path.normpath(folder / place)): file for place, file in files.items()}
 
 
-def mesh_files(path: Path) -> list[Path]:
-    return list(files_to_copy(path).values())
-
-
 @contextmanager
 def _naming(path: Path) -> Iterator[None]:
     try:

@@ -34,10 +34,6 @@ class Delivery:
         block[self._slots] = self._exchange(values[self._order], self._sent, self._received)
         return block
 
-    def deliver_sums(self, values: np.ndarray) -> np.ndarray:
-        arrived = self._exchange(values[self._order], self._sent, self._received)
-        return np.bincount(self._slots, arrived, self.size)
-
     def collect(self, block: np.ndarray) -> np.ndarray:
         picked = block.take(self._slots, axis=0)
         if self._gather is not None:

@@ -56,7 +56,9 @@ def _mesh_card(mesh: Mesh) -> str:
     cells, figure = live.cells_of(mesh), None
     facts = {
         "cells": f"{len(cells):,} of type {cells.kind}",
-        "bounds": " × ".join(f"[{low:.6g}, {high:.6g}]" for low, high in np.transpose(bounds(mesh))),
+        "bounds": " × ".join(
+            f"[{low:.6g}, {high:.6g}]" for low, high in np.transpose(bounds(mesh))
+        ),
         "periodic": ", ".join(a for a, wraps in zip("xyz", cells.periodic, strict=False) if wraps),
         "symmetry": cells.symmetry,
         "walls": ", ".join(named_boundaries(mesh)),

@@ -28,7 +28,10 @@ _KINDS = {
     "tetrahedron_10": (38, "tetrahedron", 10),
     "hexahedron_20": (48, "hexahedron", 20),
     "hexahedron_27": (50, "hexahedron", 27),
-    "quadrilateral_16": (None, "quadrilateral", 16),  # DOLFINx's own
+    # DOLFINx's own.
+    "triangle_10": (None, "triangle", 10),
+    "quadrilateral_16": (None, "quadrilateral", 16),
+    "tetrahedron_20": (None, "tetrahedron", 20),
 }
 _SHORT = {"tri": "triangle", "quad": "quadrilateral", "tet": "tetrahedron", "hex": "hexahedron"}
 _MIXED = {code: (shape, count) for code, shape, count in _KINDS.values()}
