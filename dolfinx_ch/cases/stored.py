@@ -23,7 +23,7 @@ from dolfinx_ch.simulation.simulation import Simulation
 from dolfinx_ch.support.errors import InputError
 from dolfinx_ch.support.parallel import on_root
 
-_MAY_CHANGE = ("time.", "output.", "method.solver", "method.petsc")
+_MAY_CHANGE = ("time.", "output.", "method.solver", "method.petsc", "fluid.solver")
 
 
 class CaseOutput(Output):
@@ -83,7 +83,7 @@ def stored_case(folder: Path, settings: Sequence[str], comm: MPI.Comm) -> CaseFi
         if not setting.strip().startswith(_MAY_CHANGE):
             raise InputError(
                 f"--set {setting!r} would make this another run. A resumed run may change "
-                "[time], [output], method.solver and method.petsc."
+                "[time], [output], method.solver, method.petsc and fluid.solver."
             )
     if not on_root(comm, (folder / CASE).is_file):
         raise InputError(
