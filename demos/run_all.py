@@ -12,6 +12,12 @@ DEMOS = [
     "shear",
     "pfhub",
     "hele_shaw",
+    "flow_convergence",
+    "resting_drop",
+    "rising_bubble",
+    "capillary_wave",
+    "capillary_rise",
+    "drop_in_shear",
     "coarsening",
     "iteration_tables",
 ]

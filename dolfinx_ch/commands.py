@@ -80,6 +80,10 @@ def info(comm: MPI.Comm) -> None:
 def _built(file: CaseFile, comm: MPI.Comm) -> Simulation:
     simulation = build_simulation(file, comm)
     file.parameters.report_unused({key: f"{home}.{key}" for key, home in HOMES.items()})
+    if simulation.model.fluid:
+        from dolfinx_ch.analysis.dissolving import warn_of_small_drops
+
+        warn_of_small_drops(simulation)
     return simulation
 
 
@@ -93,6 +97,8 @@ def _carry_out(file: CaseFile, simulation: Simulation, folder: Path, **mode: boo
             size += f" for {_each(simulation)}" * (len(simulation.model.fields) > 1)
             ranks = f"{comm.size} rank{'s' * (comm.size > 1)}"
             _say(comm, f"{size}, solver {simulation.solver}, {ranks}. Writing to {folder}")
+            if simulation.model.mobility is None:
+                _say(comm, f"mobility: {simulation.facts()['mobility']}")
 
     # Observers are left in reverse, so the bar closes and then the checkpoint is written.
     observers: list[Any] = [CaseOutput(folder, file, simulation, **mode), announce, Progress()]

@@ -142,4 +142,5 @@ def _fluid(section: FluidSection, laws: Laws) -> Fluid:
         gravity=section.gravity,
         force=laws.vector("fluid.force", section.force, laws.state),
         inertia=section.inertia,
+        solver=section.solver,
     )

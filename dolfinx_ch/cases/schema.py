@@ -81,6 +81,7 @@ class FluidSection(Section):
     gravity: Annotated[list[Number], List] | None = _key(None, "a number per axis")
     force: Annotated[list[Text], List] | None = _key(None, "a formula per axis")
     inertia: bool = _key(True, "true or false")
+    solver: str = _key("auto", '"auto", "direct" or "block"')
 
 
 class InitialSection(OpenSection):

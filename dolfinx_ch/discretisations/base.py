@@ -136,9 +136,9 @@ class Discretisation(abc.ABC):
         self.laws.velocity = self.laws.symbols["u"] = velocity
         self.transport = Transport(self, velocity)
 
-    def set_mobility(self, mobility: float) -> None:
-        """Choose a constant one, for a model that has left it open, before any solver is built."""
-        self.material.mobility = mobility * np.eye(self.count)
+    def set_mobility(self, mobility: np.ndarray) -> None:
+        """Choose one per field, for a model that has left it open, before any solver is built."""
+        self.material.mobility = np.diag(mobility)
         self.laws.mobility = [list(map(ufl.as_ufl, row)) for row in self.material.mobility.tolist()]
 
     def set_time(self, time: float) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_ch.support.errors import InputError, finite, positive
+from dolfinx_ch.support.errors import InputError, finite, one_of, positive
 
 
 class Fluid:
@@ -19,6 +19,7 @@ class Fluid:
         force: f, per volume: a number or a function of the fields, `x` and `t` for each axis,
             or one function that gives them all.
         inertia: False gives Stokes flow, where density matters only to gravity.
+        solver: For the velocity and the pressure: "auto", "direct" or "block".
     """
 
     def __init__(
@@ -29,6 +30,7 @@ class Fluid:
         gravity: Any = None,
         force: Any = None,
         inertia: bool = True,
+        solver: str = "auto",
     ) -> None:
         self.density = _property("fluid.density", density)
         self.viscosity = _property("fluid.viscosity", viscosity)
@@ -39,6 +41,7 @@ class Fluid:
         if not isinstance(inertia, bool | np.bool_):
             raise InputError(f"fluid.inertia = {inertia!r:.80}: give true or false.")
         self.gravity, self.force, self.inertia = gravity, force, bool(inertia)
+        self.solver = one_of("fluid.solver", solver, ("auto", "direct", "block"))
         self._frozen = True
 
     def __setattr__(self, name: str, value: Any) -> None:

@@ -54,7 +54,7 @@ class Changes:
         ours = scheme.boundary.phases
         self._watched = [
             Watched([item for item in laws.callers_inputs(listed) if item is not ours])
-            for listed in (material, forcing + system.more_laws(), integrands)
+            for listed in (material + system.more_laws(), forcing, integrands)
         ]
         self._repeats, self._is_pending = 0, False
 

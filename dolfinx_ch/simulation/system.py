@@ -256,7 +256,7 @@ class PhaseSystem:
         """Called with each accepted state, before its history row is made."""
 
     def more_laws(self) -> list[Any]:
-        """A subclass's forcing in UFL, whose functions and constants a caller may change."""
+        """A subclass's laws in UFL, whose functions and constants a caller may change."""
         return []
 
     def more_facts(self, state: State) -> dict[str, str]:

@@ -24,14 +24,14 @@ class Tolerance:
     """
 
     def __init__(self, scheme: Discretisation, atol: float | None, rtol: float) -> None:
-        self._scheme, self._atol, self._rtol = scheme, atol, rtol
+        self._scheme, self.atol, self.rtol = scheme, atol, rtol
         # The greatest |φ| so far. Far below it, a field that decays holds only round-off.
         self.peaks = np.zeros(scheme.count)
 
     def allowed(self, fields: np.ndarray, before: np.ndarray, energy: Energy) -> np.ndarray:
         """Per unknown, for an error that varies in space. `energy` is of the fields `before`."""
-        if self._atol is not None:
-            return self._atol + self._rtol * abs(fields)
+        if self.atol is not None:
+            return self.atol + self.rtol * abs(fields)
         low, high = parallel.row_ranges(self._scheme.comm, fields)
         size = np.maximum(abs(low), abs(high))
         # Where F'' hardly varies, the field is only a ripple on its way to the potential's wells.
@@ -42,7 +42,7 @@ class Tolerance:
         of_variation = _OF_VARIATION / (1 + _PER_GROWTH * growth)
         atol = np.minimum(_OF_SIZE * size / grown, of_variation * (high - low) / 2)
         atol += _ROUND_OFF * np.maximum(size, self.peaks)
-        allowed = atol[:, None] + self._rtol * abs(fields - (low + high)[:, None] / 2)
+        allowed = atol[:, None] + self.rtol * abs(fields - (low + high)[:, None] / 2)
         return np.maximum(allowed, _TINY, out=allowed)
 
     def scales(self, allowed: np.ndarray) -> np.ndarray:
@@ -66,10 +66,8 @@ class Tolerance:
         may make it in any shape.
         """
         comm = self._scheme.comm
-        if self._atol is not None:
-            ratios = error / (
-                self._atol + self._rtol * np.maximum(abs(fields), abs(fields - error))
-            )
+        if self.atol is not None:
+            ratios = error / (self.atol + self.rtol * np.maximum(abs(fields), abs(fields - error)))
         else:
             allowed = self.allowed(fields, before, energy)
             means = self._scheme.means(error)[:, None]

@@ -1,0 +1,76 @@
+"""The fluid's finite element: H(div), with one divergence in each cell."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import basix
+import basix.ufl
+import numpy as np
+
+
+@dataclass(frozen=True)
+class VelocityElement:
+    """The Raviart-Thomas or Brezzi-Douglas-Marini functions whose divergence is constant.
+
+    The others have no share in a solenoidal field, so leaving them out changes no solution, and
+    one pressure per cell is constraint enough (Lehrenfeld and Schöberl, 2016). They only serve to
+    find the rest of the pressure. `left_out` holds them in the basis of `whole`, combined so that
+    their divergences are orthonormal.
+    """
+
+    element: Any
+    whole: Any
+    left_out: np.ndarray
+
+    def tabulate(self, points: np.ndarray) -> np.ndarray:
+        """[value and derivatives, point, function, axis], with those left out at the end."""
+        extra = np.einsum("dpia,ij->dpja", self.whole.tabulate(1, points), self.left_out)
+        return np.concatenate([self.element.basix_element.tabulate(1, points), extra], axis=2)
+
+
+def divergences(table: np.ndarray) -> np.ndarray:
+    """[point, function], of a table with derivatives."""
+    return np.einsum("apia->pi", table[1:])
+
+
+@functools.cache
+def velocity_element(cell: str, degree: int) -> VelocityElement:
+    """It holds the solenoidal polynomials of `degree`."""
+    family, order = ("BDM", degree) if cell in ("triangle", "tetrahedron") else ("RT", degree + 1)
+    standard = basix.ufl.element(family, cell, order, basix.LagrangeVariant.legendre)
+    whole = standard.basix_element
+    interior = whole.entity_dofs[-1][0]
+    if not interior:
+        return VelocityElement(standard, whole, np.zeros((whole.dim, 0)))
+    points, weights = basix.make_quadrature(whole.cell_type, 2 * order)
+    table, dim = whole.tabulate(1, points), points.shape[1]
+    divergence = divergences(table)
+    variation = np.sqrt(weights)[:, None] * (divergence - weights @ divergence / weights.sum())
+
+    _, sizes, rows = np.linalg.svd(variation[:, interior])
+    rank = int((sizes > 1e-10 * sizes[0]).sum())
+    left_out = np.zeros((whole.dim, rank))
+    left_out[interior] = rows[:rank].T / sizes[:rank]
+    kept = np.linalg.svd(variation)[2][rank:]
+
+    bubbles = np.einsum("ji,qia->jaq", rows[rank:], table[0][:, interior])
+    # Cholesky's factor makes them orthonormal, and so their own dual basis.
+    factor = np.linalg.cholesky(np.einsum("iaq,jaq,q->ij", bubbles, bubbles, weights))
+    moments = np.einsum("ij,jaq,q->iaq", np.linalg.inv(factor), bubbles, weights)
+    if not len(moments):
+        points, moments = points[:0], moments[:, :, :0]
+    element = basix.ufl.custom_element(
+        whole.cell_type,
+        [dim],
+        kept @ whole.coefficient_matrix,
+        [*whole.x[:dim], [points], *whole.x[dim + 1 :]],
+        [*whole.M[:dim], [np.ascontiguousarray(moments[..., None])], *whole.M[dim + 1 :]],
+        0,
+        whole.map_type,
+        whole.sobolev_space,
+        False,
+        1 if family == "BDM" else 0,
+        whole.embedded_superdegree,
+    )
+    return VelocityElement(element, whole, left_out)
