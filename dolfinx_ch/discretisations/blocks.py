@@ -1,20 +1,41 @@
 """Small dense matrices, one per cell. NumPy's loops over these cost more than their arithmetic."""
 
+import functools
+
 import numpy as np
 
 from dolfinx_ch.support.kernels import Kernels
 
+# Rows go in fours, and the last four overlap the ones before. A block is read once for all vectors.
 _PRODUCT = """
-void add_product(long cells, const double *blocks, const int *rows, const int *columns,
-                 const double *x, double *y) {
-  for (long c = 0; c < cells; c++, blocks += ROWS * COLUMNS) {
-    double sum[ROWS] = {0};
+#define WIDTH (ROWS < 4 ? 1 : 4)
+#define PARTS ((ROWS + WIDTH - 1) / WIDTH)
+#define FIRST(part) ((part) + 1 < PARTS ? (part) * WIDTH : ROWS - WIDTH)
+#if ROWS < 4
+typedef double part;
+#else
+typedef double part __attribute__((vector_size(32), aligned(8)));
+#endif
+#define UNROLLED _Pragma("GCC unroll 12")
+void add_product(long cells, long stride, const double *blocks, const int *rows, const int *columns,
+                 long x_size, const double *x, long y_size, double *y) {
+  for (long c = 0; c < cells; c++, blocks += stride) {
+    part sums[VECTORS][PARTS];
+    double sum[ROWS];
+    UNROLLED for (int v = 0; v < VECTORS; v++)
+      UNROLLED for (int p = 0; p < PARTS; p++) sums[v][p] = (part){0};
     for (int j = 0; j < COLUMNS; j++) {
-      const double factor = x[columns ? columns[c * COLUMNS + j] : c * COLUMNS + j];
-#pragma GCC unroll 1
-      for (int i = 0; i < ROWS; i++) sum[i] += blocks[j * ROWS + i] * factor;
+      const double *factor = x + (columns ? columns[c * COLUMNS + j] : c * COLUMNS + j);
+      UNROLLED for (int p = 0; p < PARTS; p++) {
+        const part entries = *(const part *)(blocks + j * ROWS + FIRST(p));
+        UNROLLED for (int v = 0; v < VECTORS; v++) sums[v][p] += entries * factor[v * x_size];
+      }
     }
-    for (int i = 0; i < ROWS; i++) y[rows ? rows[c * ROWS + i] : c * ROWS + i] += sum[i];
+    UNROLLED for (int v = 0; v < VECTORS; v++) {
+      UNROLLED for (int p = 0; p < PARTS; p++) *(part *)(sum + FIRST(p)) = sums[v][p];
+      if (rows) for (int i = 0; i < ROWS; i++) y[v * y_size + rows[c * ROWS + i]] += sum[i];
+      else for (int i = 0; i < ROWS; i++) y[v * y_size + c * ROWS + i] += sum[i];
+    }
   }
 }
 """
@@ -44,25 +65,34 @@ class CellBlocks:
     """A sum of one block per cell, given as [cell, column, row].
 
     `rows` and `columns` are each block's places as [cell, place]. By default they follow on.
+    A single block serves for all cells.
     """
 
     def __init__(
         self, blocks: np.ndarray, rows: np.ndarray | None = None, columns: np.ndarray | None = None
     ) -> None:
         self.blocks, self._rows, self._columns = np.ascontiguousarray(blocks), rows, columns
-        self._kernel = Kernels(_PRODUCT, COLUMNS=blocks.shape[1], ROWS=blocks.shape[2])
+        count = len(next(given for given in (rows, columns, blocks) if given is not None))
+        self._sizes = count, blocks[0].size * (len(blocks) > 1)
 
     def add_product(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        places = (self._rows, self._columns)
-        self._kernel.call("add_product", len(self.blocks), self.blocks, *places, x, y)
+        """On one vector, or on each row."""
+        rows, targets = x.reshape(-1, x.shape[-1]), y.reshape(-1, y.shape[-1])
+        for first in range(0, len(rows), 2):
+            pair, target = rows[first : first + 2], targets[first : first + 2]
+            tables = (*self._sizes, self.blocks, self._rows, self._columns)
+            kernel = _product(*self.blocks.shape[1:], len(pair))
+            kernel.call("add_product", *tables, x.shape[-1], pair, y.shape[-1], target)
         return y
 
     def __matmul__(self, x: np.ndarray) -> np.ndarray:
         """For square blocks, on each row of [field, unknown]."""
-        result = np.zeros(x.shape)
-        for row, target in zip(np.ascontiguousarray(x), result, strict=True):
-            self.add_product(row, target)
-        return result
+        return self.add_product(np.ascontiguousarray(x), np.zeros(x.shape))
+
+
+@functools.cache
+def _product(columns: int, rows: int, vectors: int) -> Kernels:
+    return Kernels(_PRODUCT, COLUMNS=columns, ROWS=rows, VECTORS=vectors)
 
 
 def inverted(blocks: np.ndarray) -> np.ndarray:

@@ -66,9 +66,11 @@ class Hybrid:
 
     def laplacian(self, extended: np.ndarray) -> np.ndarray:
         """A on each row."""
-        wide = (self.traces.widened(row) for row in extended)
-        products = (self.stiffness.add_product(row, np.zeros(self.width)) for row in wide)
-        return np.array([self.traces.summed(product) for product in products])
+        products = np.zeros((len(extended), self.width))
+        if self._scheme.comm.size == 1:
+            return self.stiffness.add_product(np.ascontiguousarray(extended), products)
+        self.stiffness.add_product(np.array(list(map(self.traces.widened, extended))), products)
+        return np.array(list(map(self.traces.summed, products)))
 
     def lift(self, extended: np.ndarray) -> np.ndarray:
         """G, from [field, unknown] to [field, cell, flux unknown]."""
@@ -99,17 +101,14 @@ class Hybrid:
 
     def extended(self, values: np.ndarray) -> np.ndarray:
         """With the mean of the two cells' values as each trace."""
-        cellwise = values.reshape(len(values), -1, self.nodes) @ self._extension
-        return np.array([self.assembled(rows) for rows in cellwise]) / self._sharing
+        rows = np.ascontiguousarray(values)
+        wide = (self._spreading.add_product(row, np.zeros(self.width)) for row in rows)
+        return np.array([self.traces.summed(row) for row in wide]) / self._sharing
 
     def gathered(self, load: np.ndarray) -> np.ndarray:
         """The transpose of `extended`, on one row."""
-        return (
-            self.traces.widened(load / self._sharing)
-            .take(self.places)
-            .dot(self._extension.T)
-            .ravel()
-        )
+        wide = self.traces.widened(load / self._sharing)
+        return self._gathering.add_product(wide, np.zeros(self.split))
 
     def metric(self, part: slice = slice(None)) -> np.ndarray:
         """What weighs two reference fluxes at a point, as [axis, axis, cell, point]."""
@@ -188,6 +187,14 @@ class Hybrid:
     def _extension(self) -> np.ndarray:
         nodes = self._scheme.facet_rule.nodes.reshape(-1, self._geometry.dim)
         return np.hstack([np.eye(self.nodes), self._scalar_shapes(0, nodes)[0].T])
+
+    @functools.cached_property
+    def _spreading(self) -> CellBlocks:
+        return CellBlocks(self._extension[None], self.places)
+
+    @functools.cached_property
+    def _gathering(self) -> CellBlocks:
+        return CellBlocks(self._extension.T[None], None, self.places)
 
     @functools.cached_property
     def _sharing(self) -> np.ndarray:

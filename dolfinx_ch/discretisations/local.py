@@ -6,8 +6,10 @@ from dolfinx_ch.discretisations.base import Discretisation
 
 
 def mix(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
-    """A matrix times a vector at each point."""
-    return matrix[0] * vector if len(matrix) == 1 else np.einsum("ij...,j...->i...", matrix, vector)
+    """A matrix, which may vary, times a vector at each point."""
+    if len(matrix) == 1:
+        return matrix[0] * vector
+    return matrix @ vector if matrix.ndim == 2 else np.einsum("ij...,j...->i...", matrix, vector)
 
 
 class LocalTerms:

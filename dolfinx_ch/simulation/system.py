@@ -19,7 +19,7 @@ from dolfinx_ch.support import parallel
 from dolfinx_ch.support.errors import InputError, OnceEach
 
 # Newton's error, as a share of the step's tolerance, and of an error that would spoil its energy.
-_NEWTON_SHARE, _HARMLESS_SHARE = 0.05, 0.03
+_NEWTON_SHARE, _HARMLESS_SHARE = 0.08, 0.03
 _FIRST_STEP_SHARE = 0.1
 _BRIEF = 1e-9
 _ROUND_OFF = 1e-13
@@ -145,6 +145,7 @@ class PhaseSystem:
         """Bound Newton's error by the tolerance, and by what the step dissipates."""
         scheme, energy = self.scheme, state.energy
         self._before = state
+        self.tolerance.expect(end - state.time)
         dissipation = -parallel.total(
             scheme.comm, np.vdot(energy.gradient, self.fields(state.rest))
         )

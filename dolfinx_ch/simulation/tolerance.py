@@ -10,8 +10,10 @@ from dolfinx_ch.support import parallel
 
 # Without an `atol`: shares of a field's size, and of its variation if that is faint.
 _OF_SIZE, _OF_VARIATION = 1e-4, 5e-4
-# An instability amplifies errors. So a step that grows the variation by g has 1 + 150 g less room.
-_PER_GROWTH, _MOST_GROWTH = 150.0, 0.12
+# An instability amplifies errors. So a step that grows the variation by g has 1 + 15 g less room.
+# A potential with a pole can turn a small delay into a large error, and gets ten times that.
+_PER_GROWTH, _MOST_GROWTH = 15.0, 0.12
+_RESOLVED, _MOST_LENIENCE = 0.4, 20.0
 _ROUND_OFF = 3e-13
 _TINY = 1e-150
 
@@ -27,6 +29,15 @@ class Tolerance:
         self._scheme, self.atol, self.rtol = scheme, atol, rtol
         # The greatest |φ| so far. Far below it, a field that decays holds only round-off.
         self.peaks = np.zeros(scheme.count)
+        self._unresolved = np.ones(scheme.count)
+
+    def expect(self, step: float) -> None:
+        """What decays within a step this short is finer than the mesh resolves, as noise is."""
+        scheme = self._scheme
+        wave_number = _RESOLVED * (scheme.degree + 1) / scheme.cell_size
+        rates = scheme.material.mobility.diagonal() * scheme.kappa.diagonal() * wave_number**2
+        rates *= wave_number ** (2.0 * scheme.model.conserved)
+        self._unresolved = (1 / (rates * step)).clip(1, _MOST_LENIENCE)
 
     def allowed(self, fields: np.ndarray, before: np.ndarray, energy: Energy) -> np.ndarray:
         """Per unknown, for an error that varies in space. `energy` is of the fields `before`."""
@@ -39,7 +50,9 @@ class Tolerance:
         grown = np.where(least < 0, ((greatest - least) / (abs(least) + _TINY)).clip(0.01, 1), 1)
         now, then = self._spread(fields), self._spread(before)
         growth = (np.minimum(now, 2 * then) / (then + _TINY) - 1).clip(0, _MOST_GROWTH)
+        growth *= 10 if self._scheme.domain.is_limited else 1
         of_variation = _OF_VARIATION / (1 + _PER_GROWTH * growth)
+        of_variation *= np.where(now < then, self._unresolved, 1)
         atol = np.minimum(_OF_SIZE * size / grown, of_variation * (high - low) / 2)
         atol += _ROUND_OFF * np.maximum(size, self.peaks)
         allowed = atol[:, None] + self.rtol * abs(fields - (low + high)[:, None] / 2)

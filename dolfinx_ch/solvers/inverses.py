@@ -20,6 +20,7 @@ _SMOOTHER = {
 }
 _GAMG = {"pc_type": "gamg", "pc_gamg_aggressive_coarsening": 0, **_SMOOTHER}
 _TWO_LEVELS = {"pc_type": "mg", "pc_mg_levels": 2, "pc_mg_galerkin": "both", **_SMOOTHER}
+_TWO_LEVELS["mg_levels_pc_sor_local_forward"] = True  # as good as both ways, at half the cost
 # Gauss-Seidel on all points: the usual F-F-C relaxation stalls on closed streamlines.
 _AIR = {
     "pc_type": "hypre",

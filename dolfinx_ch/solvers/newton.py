@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 from dolfinx_ch.discretisations import Discretisation
 from dolfinx_ch.discretisations.energy import GradientEnergy
+from dolfinx_ch.discretisations.local import LocalTerms, mix
 from dolfinx_ch.solvers.options import Options
 from dolfinx_ch.support import parallel, signals
 
@@ -19,8 +20,9 @@ _Reason = PETSc.SNES.ConvergedReason
 _REASON_NAMES = {value: name for name, value in vars(_Reason).items() if name.isupper()}
 _ROUND_OFF = 50 * np.finfo(float).eps
 _KRYLOV_RANGE = (1e-3, 1e-1)
-_KRYLOV_MARGIN = 0.2
+_KRYLOV_MARGIN = 0.3
 _MOST_INEXACT_ITERATIONS = 8
+_FORESEEN = 0.9
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,11 @@ class StageSolver(abc.ABC):
         self.scheme, self.options, self.comm = scheme, options, scheme.comm
         self._snes: PETSc.SNES | None = None
         self._raised: BaseException | None = None
+        self._ahead: LocalTerms | None = None
+        self._iterate: np.ndarray | None = None
+        material, walls = scheme.material, scheme.boundary
+        others = (material.mobility_varies, material.source_varies, walls.has_energy, scheme.domain)
+        self._only_f_is_nonlinear = not (any(others) or walls.has_flux.any())
 
     @abc.abstractmethod
     def start(self, stage: Stage) -> np.ndarray:
@@ -79,6 +86,16 @@ class StageSolver(abc.ABC):
         """Attach a preconditioner, and return its default options."""
         return {"pc_type": "none"}
 
+    def compliance(self) -> np.ndarray | None:
+        """The most that each field changes for an error in its F′, if that is known."""
+        return None
+
+    def local_terms(self, values: np.ndarray) -> LocalTerms:
+        """Those of an iterate, which the solver keeps as `local`."""
+        ahead, self._ahead = self._ahead, None
+        self.local = ahead or LocalTerms(self.scheme, np.ascontiguousarray(values))
+        return self.local
+
     def gradient_energy(self, values: np.ndarray) -> GradientEnergy:
         return self.scheme.gradient_energy(values)
 
@@ -99,7 +116,7 @@ class StageSolver(abc.ABC):
         return Shell(_weakly(self._guarded), _weakly(action))
 
     def solve(self, stage: Stage) -> Solution:
-        self.stage = stage
+        self.stage, self._iterate, self._ahead = stage, None, None
         first = self.start(stage)
         snes = self._snes = self._snes or self._create(first.size)
         self._size = parallel.rms(self.comm, (stage.guess / stage.scales).ravel())
@@ -142,10 +159,32 @@ class StageSolver(abc.ABC):
                 raise  # the other ranks may not be coming
         return np.nan
 
+    def _residual_unless_done(self, x: np.ndarray) -> np.ndarray | float:
+        """The last residual of a stage only confirms the end, which is often cheaper to foresee."""
+        before, self._iterate = self._iterate, self.fields_in(x).copy()
+        may_end = self._inexact and self._only_f_is_nonlinear and before is not None
+        return 0.0 if may_end and self._is_done(self._iterate - before) else self.residual(x)
+
+    def _is_done(self, update: np.ndarray) -> bool:
+        """Whether what GMRES has left, and what F′ differs from its tangent, are small enough."""
+        assert self._snes is not None
+        compliance, scales = self.compliance(), self.stage.scales
+        moved = max(self._last_norm, parallel.rms(self.comm, (update * self._weights).ravel()))
+        error = moved * self._snes.ksp.getResidualNorm() / self._whole_norm
+        if compliance is None or not self._last_norm or not 0 < error < _FORESEEN:
+            return False
+        old, new = self.local, LocalTerms(self.scheme, self._iterate * scales)
+        self._ahead = new
+        bent = new.bulk.slope - old.bulk.slope - mix(old.bulk.curvature, new.points - old.points)
+        squares = self.scheme.integrals(bent * bent) / self.scheme.volume
+        weights = parallel.row_ranges(self.comm, self._weights)[1] / scales[:, 0]
+        remainder = math.sqrt(np.mean(squares * (compliance * weights) ** 2))
+        return error + remainder * moved / self._last_norm < _FORESEEN
+
     def _create(self, local_size: int) -> PETSc.SNES:
         self._x = PETSc.Vec().createMPI((local_size, None), comm=self.comm)
         snes = PETSc.SNES().create(self.comm)
-        snes.setFunction(self.shell(self.residual).mult, self._x.duplicate())
+        snes.setFunction(self.shell(self._residual_unless_done).mult, self._x.duplicate())
         guarded, linearise = _weakly(self._guarded), _weakly(self.linearise)
         snes.setJacobian(lambda *_: guarded(linearise), self.jacobian(self._x.getSizes()))
         defaults = {
@@ -173,7 +212,7 @@ class StageSolver(abc.ABC):
         return True
 
     def _judge(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> int:
-        norm = norms[2]
+        self._whole_norm = norm = norms[2]
         if iteration == 0:
             self._first_norm, self._is_damped = norm, False
         rtol, atol, stol, most_iterations = snes.getTolerances()

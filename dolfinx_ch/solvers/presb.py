@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from dolfinx_ch.discretisations import MixedDG
 from dolfinx_ch.discretisations.conduction import Conduction
 from dolfinx_ch.discretisations.energy import GradientEnergy
-from dolfinx_ch.discretisations.local import LocalTerms, mix
+from dolfinx_ch.discretisations.local import mix
 from dolfinx_ch.discretisations.traces import settled_phi
 from dolfinx_ch.solvers.decoupling import Decoupling
 from dolfinx_ch.solvers.factors import Coefficients, Factors, cell_curvature
@@ -66,6 +66,10 @@ class Presb(StageSolver):
     def chemical_potential(self, values: np.ndarray) -> np.ndarray:
         return self._past[-1][1, :, : self._hybrid.split]
 
+    def compliance(self) -> np.ndarray | None:
+        is_plain = self._decoupling is not None and self._decoupling.is_identity
+        return 1 / np.array([factors.stiffness for factors in self._factors]) if is_plain else None
+
     def fields_in(self, x: np.ndarray) -> np.ndarray:
         return x.reshape(self._shape)[0, :, : self._hybrid.split]
 
@@ -105,17 +109,13 @@ class Presb(StageSolver):
             self._evaluate(state, renew=scheme.material.mobility_varies or bool(scheme.domain))
         self._evaluated_for_start = False
         phi, mu = state[:, :, :split]
-        self._conduction = Conduction(hybrid, scheme.material, self._local.points)
-        variation = state - self._offsets
-        rows = np.array(
-            [self._conduction(variation[1]), -scheme.kappa @ hybrid.laplacian(variation[0])]
-        )
-        rows[0, :, :split] += scheme.weigh((phi - self.stage.known) / self.stage.weight)
-        rows[1, :, :split] += scheme.weigh(mu) - scheme.load(self._local.bulk.slope)
-        if (forcing := self._local.forcing()) is not None:
+        self._conduction = Conduction(hybrid, scheme.material, self.local.points)
+        rows = self._linear_terms(state - self._offsets, phi - self.stage.known, mu, None)
+        rows[1, :, :split] -= scheme.load(self.local.bulk.slope)
+        if (forcing := self.local.forcing()) is not None:
             rows[0, :, :split] -= forcing
         if not scheme.model.conserved.all():
-            rows[0, :, :split] += self._local.relaxation(mu)
+            rows[0, :, :split] += self.local.relaxation(mu)
         if walls.has_flux.any():
             rows[0] -= hybrid.from_walls(self._wall_flux.load)
         if walls.has_energy:
@@ -135,23 +135,38 @@ class Presb(StageSolver):
         change = x.reshape(self._shape) * self._units
         phi, mu = change[:, :, :split]
         at_points = scheme.at_points(phi)
-        rows = np.empty(self._shape)
-        rows[0] = self._conduction.change(change[1], at_points)
-        rows[1] = -scheme.kappa @ hybrid.laplacian(change[0])
-        rows[0, :, :split] += scheme.weigh(phi) / self.stage.weight
-        rows[1, :, :split] += scheme.weigh(mu) - scheme.load(
-            mix(self._local.bulk.curvature, at_points)
-        )
-        if (forcing := self._local.forcing_change(phi, at_points)) is not None:
+        rows = self._linear_terms(change, phi, mu, at_points)
+        rows[1, :, :split] -= scheme.load(mix(self.local.bulk.curvature, at_points))
+        if (forcing := self.local.forcing_change(phi, at_points)) is not None:
             rows[0, :, :split] -= forcing
         if not scheme.model.conserved.all():
-            rows[0, :, :split] += self._local.relaxation(mu, at_points)
+            rows[0, :, :split] += self.local.relaxation(mu, at_points)
         if walls.has_flux.any():
             rows[0] -= hybrid.from_walls(walls.flux_change(self._wall_flux, phi, mu))
         if walls.has_energy:
             traces = hybrid.at_walls(change[0])
             rows[1] -= hybrid.from_walls(walls.mixed(self._wall_energy.curvature, traces))
         return self._preconditioned(rows)
+
+    def _linear_terms(
+        self, state: np.ndarray, moved: np.ndarray, mu: np.ndarray, change: np.ndarray | None
+    ) -> np.ndarray:
+        """M moved / a + Kμ and Mμ − κLφ. With a `change` at the points, K is differentiated too."""
+        scheme, hybrid, count = self.scheme, self._hybrid, self.scheme.count
+        pair = np.empty(self._shape)
+        pair[1] = mix(-scheme.kappa, state[0])
+        if scheme.model.conserved.all() and not scheme.material.mobility_varies:
+            pair[0] = mix(scheme.material.mobility, state[1])
+            rows = hybrid.laplacian(pair.reshape(2 * count, -1)).reshape(self._shape)
+        else:
+            rows, conduction = pair, self._conduction
+            rows[0] = (
+                conduction(state[1]) if change is None else conduction.change(state[1], change)
+            )
+            rows[1] = hybrid.laplacian(pair[1])
+        weighed = scheme.weigh(np.concatenate([moved / self.stage.weight, mu]))
+        rows[:, :, : hybrid.split] += weighed.reshape(2, count, -1)
+        return rows
 
     def _preconditioned(self, rows: np.ndarray) -> np.ndarray:
         assert self._decoupling is not None
@@ -199,13 +214,13 @@ class Presb(StageSolver):
     def _evaluate(self, state: np.ndarray, renew: bool = True) -> None:
         scheme, walls = self.scheme, self.scheme.boundary
         phi, mu = state[:, :, : self._hybrid.split]
-        self._local = LocalTerms(scheme, np.ascontiguousarray(phi))
+        self.local_terms(phi)
         if walls.has_energy:
             self._wall_energy = walls.energy(self._hybrid.at_walls(state[0]))
         if walls.has_flux.any():
             self._wall_flux = walls.flux(phi, mu)
         if renew and not parallel.anywhere(
-            self.comm, not np.isfinite(self._local.bulk.curvature).all()
+            self.comm, not np.isfinite(self.local.bulk.curvature).all()
         ):
             self._update_factors()
 
@@ -213,7 +228,7 @@ class Presb(StageSolver):
         scheme, material, local, walls = (
             self.scheme,
             self.scheme.material,
-            self._local,
+            self.local,
             self.scheme.boundary,
         )
         at_points = material.floored_mobility(local.points) if material.mobility_varies else None

@@ -32,7 +32,7 @@ class Kernels:
 def _as_c(argument: Any) -> Any:
     if isinstance(argument, np.ndarray):
         assert argument.flags.c_contiguous
-        return ctypes.c_void_p(argument.ctypes.data)
+        return ctypes.c_void_p(argument.__array_interface__["data"][0])
     return None if argument is None else ctypes.c_long(argument)
 
 

@@ -16,7 +16,7 @@ from petsc4py import PETSc
 
 from dolfinx_ch.discretisations import MixedDG
 from dolfinx_ch.discretisations.energy import GradientEnergy
-from dolfinx_ch.discretisations.local import LocalTerms, mix
+from dolfinx_ch.discretisations.local import mix
 from dolfinx_ch.meshes.box import box_of
 from dolfinx_ch.solvers.box.conduction import BoxConduction
 from dolfinx_ch.solvers.box.grid import Grid
@@ -59,6 +59,9 @@ class Tensor(StageSolver):
         if self._slopes:
             self._slopes.forget()
 
+    def compliance(self) -> np.ndarray | None:
+        return 1 / self._stiffness if self._apart.is_identity else None
+
     def fields_in(self, x: np.ndarray) -> np.ndarray:
         return x.reshape(self.scheme.count, -1)
 
@@ -97,7 +100,7 @@ class Tensor(StageSolver):
     def residual(self, x: np.ndarray) -> np.ndarray:
         scheme, stage = self.scheme, self.stage
         phi = self.fields_in(x) * stage.scales
-        local = self._local = LocalTerms(scheme, phi)
+        local = self.local_terms(phi)
         if not self._is_set_up:
             self._set_up()
         mu = self._project(local.bulk.slope)
@@ -115,7 +118,7 @@ class Tensor(StageSolver):
         return self.shell(self._apply_jacobian).as_matrix(self.comm, sizes)
 
     def _apply_jacobian(self, x: np.ndarray) -> np.ndarray:
-        scheme, walls, local = self.scheme, self.scheme.boundary, self._local
+        scheme, walls, local = self.scheme, self.scheme.boundary, self.local
         phi = self.fields_in(x) * self.stage.scales
         at_points = scheme.at_points(phi)
         mu = self._project(mix(local.bulk.curvature, at_points))
@@ -179,7 +182,7 @@ class Tensor(StageSolver):
     ) -> np.ndarray:
         scheme = self.scheme
         if not scheme.model.conserved.all():
-            outflow += self._local.relaxation(mu, at_points) / scheme.node_volumes
+            outflow += self.local.relaxation(mu, at_points) / scheme.node_volumes
         if forcing is not None:
             outflow -= forcing / scheme.node_volumes
         rows = self._apart.psi(change + self.stage.weight * outflow)
@@ -193,7 +196,7 @@ class Tensor(StageSolver):
         scheme, material, local, weight = (
             self.scheme,
             self.scheme.material,
-            self._local,
+            self.local,
             self.stage.weight,
         )
         if self._decoupling is None or material.mobility_varies:
@@ -212,6 +215,7 @@ class Tensor(StageSolver):
         )
         mean = apart.curvatures(scheme.integrals(local.bulk.curvature)) / scheme.volume
         self._curvatures = np.maximum(mean, least)
+        self._stiffness = self._curvatures - 2 * least
         self._filters = [
             self._filter(field, *numbers)
             for field, numbers in enumerate(
