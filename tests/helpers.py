@@ -74,8 +74,8 @@ def integral(form):
     return comm.allreduce(fem.assemble_scalar(fem.form(form)))
 
 
-def l2_norm(field):
-    return np.sqrt(integral(ufl.inner(field, field) * ufl.dx(degree=6)))
+def l2_norm(field, degree=6):
+    return np.sqrt(integral(ufl.inner(field, field) * ufl.dx(degree=degree)))
 
 
 def peak(values):
@@ -84,6 +84,18 @@ def peak(values):
 
 def difference(first, second):
     return peak(owned(first.phi) - owned(second.phi))
+
+
+def fields_differ(solver, mesh, model, initial, **options):
+    """After two steps, from those that factorising the UFL forms gives."""
+    options |= {"step": 1e-3, "adaptive": False, "petsc": {"snes_rtol": 1e-11}}
+    ours, direct = (
+        ch.Simulation(mesh, model, initial, solver=name, **options).run(until=2e-3)
+        for name in (solver, "direct")
+    )
+    assert not ours.history["rejections"].any()
+    assert ours.history["free_energy"] == pytest.approx(direct.history["free_energy"], rel=1e-9)
+    return max(peak(owned(ours.fields[f]) - owned(direct.fields[f])) for f in model.fields)
 
 
 def mass_drift(history):

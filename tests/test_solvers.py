@@ -3,11 +3,14 @@ import weakref
 
 import numpy as np
 import pytest
-from helpers import degenerate, difference, needs_hypre, quench, shear, unit_box
+from helpers import comm, degenerate, difference, needs_hypre, quench, shear, unit_box
 from iteration_tables import iterations
+from petsc4py import PETSc
 
 import dolfinx_ch as ch
-from dolfinx_ch.solvers import choice, modes
+from dolfinx_ch.discretisations.assembly import as_vec
+from dolfinx_ch.solvers import choice
+from dolfinx_ch.solvers.box import modes
 from dolfinx_ch.solvers.options import has_hypre
 
 
@@ -39,7 +42,7 @@ def test_the_comparison_schemes_preconditioner_agrees_with_direct(scheme):
     assert against_direct("schur-amg", unit_box(8, periodic="x"), model, scheme=scheme) < 1e-9
 
 
-@pytest.mark.parametrize("fast_transform", [False, True])
+@pytest.mark.parametrize("transform", ["dense", "table", "fft"])
 @pytest.mark.parametrize(
     ("cells", "periodic", "degree"),
     [
@@ -47,13 +50,15 @@ def test_the_comparison_schemes_preconditioner_agrees_with_direct(scheme):
         ((9, 6), "xy", 1),
         ((5, 8), "x", 0),
         ((8, 5), "y", 2),
+        ((3, 4), "x", 4),
         ((4, 3, 3), "", 1),
         ((3, 4, 3), "xyz", 1),
         ((4, 3, 3), "z", 1),
     ],
 )
-def test_tensor_agrees_with_direct(cells, periodic, degree, fast_transform, monkeypatch):
-    monkeypatch.setattr(modes, "_DENSE_LIMIT", 0 if fast_transform else 100)
+def test_tensor_agrees_with_direct(cells, periodic, degree, transform, monkeypatch):
+    monkeypatch.setattr(modes, "_DENSE_LIMIT", 100 * (transform == "dense"))
+    monkeypatch.setattr(modes, "_WAVE_TABLE_LIMIT", 100 * (transform == "table"))
     mesh = ch.box_mesh((1, 0.7, 0.5)[: len(cells)], cells, periodic=periodic)
     assert (
         against_direct("tensor", mesh, ch.Model(epsilon=0.05, mobility=0.1), degree=degree) < 1e-9
@@ -110,10 +115,63 @@ def test_a_dropped_simulation_is_freed(solver):
     assert space() is None
 
 
+def test_a_sweep_leaves_no_objects_behind():
+    """In parallel, PETSc only frees what all ranks ask it to. A weak reference cannot see that."""
+    mesh = unit_box(8, perturbation=0.1)
+    witness = PETSc.Vec().create(PETSc.COMM_SELF)
+    simulation = quench(mesh, solver="direct")
+    simulation.advance()
+    simulation.system.scheme.forms.mass.mat.compose("witness", witness)
+    assert witness.getRefCount() == 2
+    del simulation
+    gc.collect()
+    quench(mesh, solver="direct")
+    assert witness.getRefCount() == 1
+    witness.destroy()
+
+
+def test_views_of_arrays_are_freed_at_once():
+    with as_vec(comm, np.ones(3)) as vec:
+        assert vec.sum() == 3 * comm.size
+    assert not vec.handle
+
+
+@pytest.mark.parametrize(
+    ("cell_type", "cells"),
+    [("triangle", 48), pytest.param("tetrahedron", 8, marks=pytest.mark.slow)],
+)
+def test_multigrid_needs_at_most_twenty_iterations_on_simplices(cell_type, cells):
+    mesh = unit_box(cells, cell_type, perturbation=0.1)
+    model = ch.Model(epsilon=1 / cells)
+    step = 0.1 * model.kappa
+    simulation = quench(mesh, model, step=step, adaptive=False, solver="presb-amg")
+    history = simulation.run(until=2 * step).history
+    assert history["linear_iterations"].sum() <= 20 * history["newton_iterations"].sum()
+
+
+def test_a_varying_mobility_on_transforms_converges_to_the_same_solution():
+    """Its flux mass has a quadrature of its own, so it agrees with UFL's only in the limit."""
+    gaps = []
+    for cells in (6, 12):
+        mesh, model = unit_box(cells, periodic="x"), ch.Model(epsilon=0.1, mobility=degenerate)
+        runs = [
+            ch.Simulation(mesh, model, wave, step=0.01, adaptive=False, solver=name, degree=2)
+            for name in ("tensor", "presb-lu")
+        ]
+        for simulation in runs:
+            simulation.run(until=0.02)
+        gaps.append(difference(*runs))
+    assert gaps[1] < min(gaps[0] / 8, 1e-5)
+
+
+def wave(x):
+    return 0.7 * np.cos(2 * np.pi * x[0]) * np.cos(np.pi * x[1])
+
+
 def test_auto_follows_the_problem():
     assert quench().solver == "tensor"
     assert quench(unit_box(12, perturbation=0.1)).solver == "presb-lu"
-    assert quench(model=ch.Model(epsilon=0.05, mobility=degenerate)).solver == "presb-lu"
+    assert quench(model=ch.Model(epsilon=0.05, mobility=degenerate)).solver == "tensor"
     assert quench(unit_box(11, "hexahedron", perturbation=0.1)).solver == "presb-amg"
     moved = unit_box(12)
     moved.geometry.x[:] **= 1.1
@@ -136,8 +194,8 @@ def test_auto_keeps_the_tensor_solver_where_diffusion_outweighs_the_flow():
 
 
 def test_a_solver_that_does_not_fit_is_refused(monkeypatch):
-    with pytest.raises(ch.InputError, match="constant mobility"):
-        quench(model=ch.Model(epsilon=0.05, mobility=degenerate), solver="tensor")
+    with pytest.raises(ch.InputError, match="unperturbed box"):
+        quench(unit_box(12, perturbation=0.1), solver="tensor")
     monkeypatch.setattr(choice, "has_hypre", lambda: False)
     with pytest.raises(ch.InputError, match="needs hypre"):
         quench(solver="schur-amg")

@@ -13,13 +13,19 @@ from dolfinx_ch.solvers.coupled import CoupledSystem
 from dolfinx_ch.solvers.newton import Stage
 
 
+def rate_by_flow(simulation):
+    system = simulation.system
+    return system.fields(system.forcing(0.0, simulation.state.values)["flow"])[0]
+
+
 @pytest.mark.parametrize("scheme", ["mixed-dg", "cg", "interior-penalty"])
 def test_the_jacobian_passes_a_taylor_test(scheme):
     model = ch.Model(epsilon=0.05, mobility=degenerate, velocity=shear)
     simulation = quench(unit_box(6, periodic="xy", perturbation=0.1), model, scheme=scheme)
-    system, phi = CoupledSystem(simulation._scheme), owned(simulation.phi)
-    system.scale(0.01, 1.0)
-    system.start(Stage(0.01, phi / 2, phi, None))
+    system, phi = CoupledSystem(simulation.system.scheme), owned(simulation.phi)[None]
+    stage = Stage(0.01, phi / 2, phi, None, np.ones((1, 1)))
+    system.scale(stage, np.ones(1))
+    system.start(stage)
     random = np.random.default_rng(comm.rank)
     point = system.unknowns()
     point, direction = (base + random.uniform(-0.1, 0.1, len(point)) for base in (point, 0))
@@ -49,7 +55,7 @@ def test_energy_falls_at_the_rate_of_dissipation(cell_type, mobility):
 
     # dH/dt by the chain rule, from dφ/dt and its own weak gradient.
     rate = fem.Function(phi.function_space)
-    assign(rate, simulation._evolution.state.diffusion)
+    assign(rate, simulation.system.fields(simulation.state.rest)[0])
     rate_gradient = ch.Simulation(mesh, ch.Model(epsilon=0.05), rate).gradient()
     change = integral(((phi**3 - phi) * rate + 0.05**2 * ufl.inner(sigma, rate_gradient)) * dx)
     assert change == pytest.approx(-dissipation, rel=1e-11)
@@ -106,10 +112,8 @@ def test_the_force_does_the_work_that_transport_takes(scheme):
         for u in (velocity, None)
     )
     work = integral(flowing.capillary_force(velocity))
-    by_flow = flowing._evolution.dynamics.forcing(0.0, owned(flowing.phi)).flow
-    assert comm.allreduce(flowing._evolution.energy.gradient @ by_flow) == pytest.approx(
-        -work, rel=1e-12
-    )
+    taken = comm.allreduce(flowing.state.energy.gradient[0] @ rate_by_flow(flowing))
+    assert taken == pytest.approx(-work, rel=1e-12)
     for simulation in (flowing, still):
         simulation.advance()
     assert (still.free_energy - flowing.free_energy) / 1e-7 == pytest.approx(work, rel=1e-3)
@@ -120,7 +124,7 @@ def test_upwinding_damps_jumps_at_its_exact_rate():
     mesh = unit_box(8, periodic="xy", perturbation=0.1)
     simulation = quench(mesh, ch.Model(epsilon=0.05, velocity=(1, -0.5)))
     phi, rate = simulation.phi, fem.Function(simulation.phi.function_space)
-    assign(rate, simulation._evolution.dynamics.forcing(0.0, owned(phi)).flow)
+    assign(rate, rate_by_flow(simulation))
     speed = abs(ufl.dot(ufl.as_vector([1, -0.5]), ufl.FacetNormal(mesh)("+")))
     damping = integral(speed * ufl.jump(phi) ** 2 / 2 * ufl.dS(degree=4))
     assert integral(phi * rate * ufl.dx(degree=4)) == pytest.approx(-damping, rel=1e-11)

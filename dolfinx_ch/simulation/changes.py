@@ -79,7 +79,9 @@ class Changes:
         scheme.set_time(state.time)
         if not parallel.anywhere(scheme.comm, not np.isfinite(fields).all()):
             resurvey(scheme, fields)
-        state = system.restarted(state.time, values)
+        before, state = state, system.restarted(state.time, values)
+        if self._repeats and last is not None and system.is_adaptive:
+            state = system.carried_over(before, state)
         self._is_pending, self._repeats = False, self._repeats + (last is not None)
         self._march.restart()
         if self._repeats >= _REPEATS_TO_WARN and self._steps_are_ours:

@@ -1,6 +1,7 @@
 """The phase fields as the system that the time stepper advances."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -78,12 +79,8 @@ class PhaseSystem:
                 f"The free energy is not finite at t = {time:.6g}. Give finite fields, inside the "
                 "domain of the potential and of the walls' energies."
             )
-        mu = scheme.project(energy.gradient)
-        load = self.solvers.current.diffusion(fields, mu)[0]
-        if not scheme.model.conserved.all():
-            load = load + LocalTerms(scheme, fields).relaxation(mu)
         self.totals(values)[0] = scheme.masses(fields)
-        rest = -scheme.project(load)
+        rest = self._rest(fields, energy)
         for name, rate in {"walls' condition": rest, **self.forcing(time, values)}.items():
             if parallel.anywhere(scheme.comm, not np.isfinite(rate).all()):
                 raise InputError(
@@ -91,6 +88,16 @@ class PhaseSystem:
                     "for a division by zero, or the logarithm or root of a negative number."
                 )
         return State(time, values, self.flat(rest, self.masses.rest(rest)), self.flat(), energy)
+
+    def carried_over(self, before: State, restarted: State) -> State:
+        """With the rates of `before`, corrected only for the change in μ.
+
+        Evaluating them at every step would amplify Newton's error, and hold the steps short.
+        """
+        rest, fields = restarted.rest.copy(), self.fields(restarted.values)
+        self.fields(rest)[:] += self.fields(before.rest) - self._rest(fields, before.energy)
+        self.totals(rest)[:] = self.masses.rest(self.fields(rest))
+        return replace(restarted, rest=rest, acceleration=before.acceleration)
 
     def energy(self, time: float, fields: np.ndarray) -> Energy:
         self.scheme.set_time(time)
@@ -179,9 +186,9 @@ class PhaseSystem:
         allowed = self.tolerance.allowed(
             guess, self.fields(self._before.values), self._before.energy
         )
-        scales, tolerance = self.tolerance.scales(allowed), None
+        scales, tolerance = self.tolerance.scales(guess, allowed), None
         if self.is_adaptive:
-            allowed = np.maximum(allowed, 1e-10 * scales)
+            allowed = np.maximum(allowed, 1e-13 * scales)
             tolerance = np.minimum(
                 _NEWTON_SHARE * allowed, np.where(self._harmless, self._harmless, np.inf)
             )
@@ -286,6 +293,13 @@ class PhaseSystem:
             numbers.get("wall_mass", 0),
         )
         return PhaseSystem.state(self, numbers["time"], values, rest, acceleration)
+
+    def _rest(self, fields: np.ndarray, energy: Energy) -> np.ndarray:
+        scheme, mu = self.scheme, self.scheme.project(energy.gradient)
+        load = self.solvers.current.diffusion(fields, mu)[0]
+        if not scheme.model.conserved.all():
+            load = load + LocalTerms(scheme, fields).relaxation(mu)
+        return -scheme.project(load)
 
     def _norm(self, state: State, change: np.ndarray) -> float:
         fields = self.fields(state.values)

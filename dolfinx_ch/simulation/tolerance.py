@@ -58,9 +58,11 @@ class Tolerance:
         allowed = atol[:, None] + self.rtol * abs(fields - (low + high)[:, None] / 2)
         return np.maximum(allowed, _TINY, out=allowed)
 
-    def scales(self, allowed: np.ndarray) -> np.ndarray:
+    def scales(self, fields: np.ndarray, allowed: np.ndarray) -> np.ndarray:
         """Units in which all fields count alike, as [field, 1]. That of zeros is small."""
         sizes = parallel.row_ranges(self._scheme.comm, allowed)[1] / _OF_SIZE
+        low, high = parallel.row_ranges(self._scheme.comm, fields)
+        sizes = np.where(high - low < _ROUND_OFF * abs(high), np.maximum(abs(high), sizes), sizes)
         known = sizes > 1e10 * _TINY
         sizes = np.where(known, sizes, 1e-6 * sizes[known].min() if known.any() else 1.0)
         return 2.0 ** np.round(np.log2(sizes))[:, None]  # a power of two scales without round-off

@@ -23,6 +23,7 @@ _KRYLOV_RANGE = (1e-3, 1e-1)
 _KRYLOV_MARGIN = 0.3
 _MOST_INEXACT_ITERATIONS = 8
 _FORESEEN = 0.9
+_OF_MADE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -238,6 +239,13 @@ class StageSolver(abc.ABC):
     def _error(self, snes: PETSc.SNES, update: np.ndarray | None) -> float:
         """The error in the step controller's norm. It also sets the next Krylov tolerance."""
         residual = self.fields_in(snes.getFunction()[0].array_r)
+        if update is not None and snes.getIterationNumber() == 1:
+            # A field that was uniform has no size of its own but what this stage gives it.
+            moved = self.fields_in(self._x.array_r) - self.stage.guess / self.stage.scales
+            made = np.subtract(*parallel.row_ranges(self.comm, moved)[::-1])[:, None]
+            self._weights = 1 / np.maximum(
+                self.stage.tolerance / self.stage.scales, _OF_MADE * made
+            )
         norm = parallel.rms(self.comm, (residual * self._weights).ravel())
         # The preconditioner understates slow interface modes: the last update shows by how much.
         gain = 1.0
