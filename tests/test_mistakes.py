@@ -15,7 +15,7 @@ import dolfinx_ch as ch
     [
         {"source": lambda x, t: math.sin(t)},
         {"velocity": lambda x, t: (math.cos(2 * t), 0)},
-        {"velocity": lambda x: (x[1], 0)},
+        {"velocity": lambda x: (np.sin(x[1]), 0)},
         {"potential": lambda phi: phi * math.log(phi)},
         {"mobility": lambda phi: np.exp(phi)},
     ],

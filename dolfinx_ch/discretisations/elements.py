@@ -7,6 +7,9 @@ import basix
 import basix.ufl
 import numpy as np
 
+# Basix takes minutes to write the signature of a larger custom element.
+_LARGEST_CUSTOM = 150
+
 
 @functools.cache
 def gauss_element(cell: str, degree: int) -> Any:
@@ -34,7 +37,7 @@ def flux_element(cell: str, degree: int) -> Any:
     if cell == "interval":
         return basix.ufl.element("Lagrange", cell, degree + 1, shape=(1,))
     standard = basix.ufl.element("RT", cell, degree + 1)
-    if degree == 0:
+    if degree == 0 or standard.dim > _LARGEST_CUSTOM:
         return standard
     element = standard.basix_element
     points, weights = basix.make_quadrature(element.cell_type, 2 * degree + 2)

@@ -56,7 +56,11 @@ class Changes:
             Watched([item for item in laws.callers_inputs(listed) if item is not ours])
             for listed in (material + system.more_laws(), forcing, integrands)
         ]
-        self._repeats, self._is_pending = 0, False
+        self._repeats, self._is_pending, self._has_failed = 0, False, False
+
+    def expect_mending(self) -> None:
+        """A change that follows a failure is a cure, and no sign that a value lags."""
+        self._has_failed = True
 
     def adopted(
         self, state: State, fields: np.ndarray, last: tuple[State, Candidate] | None
@@ -68,8 +72,9 @@ class Changes:
         in_material, in_forcing, _, in_fields = changed = parallel.summed(scheme.comm, found) > 0
         if changed[:3].any():
             scheme.laws.version += 1
-        if in_forcing and last is not None:
+        if in_forcing and last is not None and not self._has_failed:
             self._limit_lag(state, *last)
+        self._has_failed &= not changed.any()
         self._is_pending |= in_material or in_fields  # stays set if they are refused
         if not self._is_pending:
             self._repeats = 0

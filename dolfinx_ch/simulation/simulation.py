@@ -197,6 +197,7 @@ class Simulation(Viewable):
             except signals.Abandoned:
                 self.system.forget()
             except SolverError:
+                self._changes.expect_mending()
                 raise
             except BaseException:
                 self._recover()

@@ -89,7 +89,7 @@ class Factors:
         differ = (
             varies or now.has_transport or now.phi_robin is not None or now.mu_robin is not None
         )
-        differ = differ or (now.curvature.T > balanced).any() or (fixed_phi != fixed_mu).any()
+        differ = differ or (balanced < now.curvature.T).any() or (fixed_phi != fixed_mu).any()
         differ = parallel.anywhere(scheme.comm, differ or gamma.ndim == 2)
         if renew_second or not differ:
             shift = self._freeze(gamma)

@@ -20,7 +20,8 @@ _SMOOTHER = {
 }
 _GAMG = {"pc_type": "gamg", "pc_gamg_aggressive_coarsening": 0, **_SMOOTHER}
 _TWO_LEVELS = {"pc_type": "mg", "pc_mg_levels": 2, "pc_mg_galerkin": "both", **_SMOOTHER}
-_TWO_LEVELS["mg_levels_pc_sor_local_forward"] = True  # as good as both ways, at half the cost
+# In 2D a sweep one way is as good as both ways, at half the cost.
+_ONE_WAY = {"mg_levels_pc_sor_local_forward": True}
 # Gauss-Seidel on all points: the usual F-F-C relaxation stalls on closed streamlines.
 _AIR = {
     "pc_type": "hypre",
@@ -65,7 +66,9 @@ class Inverses:
         is_chosen = any(name.startswith("coarse_") for name in self._options.given)
         if vertices <= _COARSE_FACTOR_LIMIT[scheme.dim] and scheme.comm.size == 1 and not is_chosen:
             coarse = self._factor(vertices)
-        ksp = self._options.inverse(mat, "block_", _TWO_LEVELS)
+        ksp = self._options.inverse(
+            mat, "block_", _TWO_LEVELS | (_ONE_WAY if scheme.dim < 3 else {})
+        )
         if ksp.pc.getType() == "mg":
             ksp.pc.setMGInterpolation(1, self._embedding)
             self._options.apply(ksp.pc.getMGCoarseSolve(), "coarse_", coarse)

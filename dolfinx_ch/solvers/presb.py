@@ -97,12 +97,8 @@ class Presb(StageSolver):
         return state / self._units
 
     def residual(self, x: np.ndarray) -> np.ndarray:
-        scheme, hybrid, split, walls = (
-            self.scheme,
-            self._hybrid,
-            self._hybrid.split,
-            self.scheme.boundary,
-        )
+        scheme, hybrid = self.scheme, self._hybrid
+        split, walls = hybrid.split, scheme.boundary
         state = x.reshape(self._shape) * self._units
         if not self._evaluated_for_start:
             # Near a zero or a pole, d and F'' change manyfold between iterations.
@@ -126,12 +122,8 @@ class Presb(StageSolver):
         return self.shell(self._apply_jacobian).as_matrix(self.comm, sizes)
 
     def _apply_jacobian(self, x: np.ndarray) -> np.ndarray:
-        scheme, hybrid, split, walls = (
-            self.scheme,
-            self._hybrid,
-            self._hybrid.split,
-            self.scheme.boundary,
-        )
+        scheme, hybrid = self.scheme, self._hybrid
+        split, walls = hybrid.split, scheme.boundary
         change = x.reshape(self._shape) * self._units
         phi, mu = change[:, :, :split]
         at_points = scheme.at_points(phi)
@@ -212,7 +204,7 @@ class Presb(StageSolver):
         return state
 
     def _evaluate(self, state: np.ndarray, renew: bool = True) -> None:
-        scheme, walls = self.scheme, self.scheme.boundary
+        walls = self.scheme.boundary
         phi, mu = state[:, :, : self._hybrid.split]
         self.local_terms(phi)
         if walls.has_energy:
@@ -225,12 +217,8 @@ class Presb(StageSolver):
             self._update_factors()
 
     def _update_factors(self) -> None:
-        scheme, material, local, walls = (
-            self.scheme,
-            self.scheme.material,
-            self.local,
-            self.scheme.boundary,
-        )
+        scheme, local = self.scheme, self.local
+        material, walls = scheme.material, scheme.boundary
         at_points = material.floored_mobility(local.points) if material.mobility_varies else None
         if self._decoupling is None:
             self._decoupling = Decoupling(scheme, material.mean_mobility(at_points))
