@@ -3,16 +3,54 @@
 import json
 import sys
 
+import meshio
 import numpy as np
 from matplotlib.figure import Figure
 from measure import RESULTS, ROOT, case, header, process, row, warm
 from peers.pfhub import TIMES
+from scipy.spatial import Delaunay
 
 # A cosine-spectral solution with 256² modes and a step of 0.1. peers/spectral.py can repeat it.
 CONVERGED = [318.84, 317.02, 304.12, 209.43, 166.69, 129.88, 111.45, 92.20, 73.98]
 PEERS = ROOT / "benchmarks" / "peers"
-PATHS = {"dolfinx-ch, uniform": {}, "dolfinx-ch, perturbed": {"mesh.perturbation": 0.06}}
-OUR_SIZES = {"dolfinx-ch, uniform": (48, 64, 100, 160), "dolfinx-ch, perturbed": (48, 64, 100)}
+# Cells along a side, and atol, at the example's degree of 4.
+OURS = {
+    "dolfinx-ch, uniform": [(20, 3e-3), (24, 1.5e-3), (28, 6e-4), (36, 1e-4)],
+    "dolfinx-ch, perturbed": [(20, 3e-3), (28, 6e-4)],
+    "dolfinx-ch, triangles": [(18, 3e-3)],
+}
+# Modes and step. The step must divide the first time, 1.
+SPECTRAL = [(80, 1), (96, 1), (112, 1), (128, 1), (128, 0.5), (160, 0.5)]
+
+
+def unstructured_triangles(cells):
+    """A Delaunay mesh of scattered points, which Laplacian smoothing has evened out."""
+    points = np.mgrid[0 : cells + 1, 0 : cells + 1].reshape(2, -1).T * 200 / cells
+    inner = ((points > 0) & (points < 200)).all(axis=1)
+    points[inner] += np.random.default_rng(0).uniform(-80, 80, (inner.sum(), 2)) / cells
+    for _ in range(5):
+        starts, neighbours = Delaunay(points).vertex_neighbor_vertices
+        means = np.add.reduceat(points[neighbours], starts[:-1]) / np.diff(starts)[:, None]
+        points[inner] = (points + means)[inner] / 2
+    path = RESULTS / f"triangles-{cells}.msh"
+    mesh = meshio.Mesh(np.pad(points, ((0, 0), (0, 1))), [("triangle", Delaunay(points).simplices)])
+    meshio.gmsh.write(path, mesh)
+    return {"mesh.file": str(path), "mesh.size": None, "mesh.cells": None}
+
+
+def our_runs():
+    for name, sizes in OURS.items():
+        for cells, atol in sizes:
+            settings = {"mesh.cells": [cells] * 2, "time.atol": atol}
+            if "perturbed" in name:
+                settings["mesh.perturbation"] = 0.06
+            if "triangles" in name:
+                settings |= unstructured_triangles(cells)
+            warm("pfhub-1b", settings)
+            ours = case("pfhub-1b", settings)
+            yield name, f"{cells}², atol {atol:g}", ours, [ours.energies[time] for time in TIMES]
+    example = case("pfhub-1b", {"output.fields": True, "output.pictures": True})
+    yield "the example", "with fields and pictures", example, [example.energies[t] for t in TIMES]
 
 
 def py_pde_python():
@@ -27,16 +65,11 @@ def py_pde_python():
 
 def runs():
     """Each as (solver, settings, measurement, energies)."""
-    for name, settings in PATHS.items():
-        warm("pfhub-1b", settings)
-        for cells in OUR_SIZES[name]:
-            ours = case("pfhub-1b", settings | {"mesh.cells": [cells] * 2})
-            label = f"{cells}², `{ours.summary['solver']}`"
-            yield name, label, ours, [ours.energies[time] for time in TIMES]
+    yield from our_runs()
     peers = {
-        "spectral": (sys.executable, "spectral.py", [(128, 0.5)]),
+        "spectral": (sys.executable, "spectral.py", SPECTRAL),
         "py-pde": (py_pde_python(), "py_pde.py", [(141, 0.01)]),
-        "plain DOLFINx": (sys.executable, "plain_dolfinx.py", [(141, 2), (200, 2)]),
+        "plain DOLFINx": (sys.executable, "plain_dolfinx.py", [(200, 2)]),
     }
     for name, (python, script, settings) in peers.items():
         process(python, PEERS / script, 8, 1)
@@ -46,22 +79,17 @@ def runs():
 
 
 def peers():
-    results = [
-        (name, label, 100 * abs(np.divide(energies, CONVERGED) - 1).max(), measured)
-        for name, label, measured, energies in runs()
-    ]
-    # The ratios are to our quickest run that is within 1%.
-    ours = [min(m.seconds for n, _, error, m in results if n == p and error < 1) for p in PATHS]
-    columns = ("Worst error", "Seconds", "GB", "Time ÷ uniform", "Time ÷ perturbed")
-    header("PFHub 1b to t = 1000", "Solver", "Settings", *columns)
-    for name, label, error, m in results:
-        ratios = (f"{m.seconds / seconds:.3g}" for seconds in ours)
-        row(name, label, f"{error:.2f}%", f"{m.seconds:.1f}", f"{m.gigabytes:.2f}", *ratios)
+    header("PFHub 1b to t = 1000", "Solver", "Settings", "Worst error", "Seconds", "GB")
+    results = []
+    for name, label, m, energies in runs():
+        error = 100 * abs(np.divide(energies, CONVERGED) - 1).max()
+        row(name, label, f"{error:.2f}%", f"{m.seconds:.1f}", f"{m.gigabytes:.2f}")
+        results.append((name, m.seconds, error))
 
     figure = Figure(figsize=(5.5, 3.6), layout="constrained")
     axes = figure.add_subplot(xlabel="seconds on one core", ylabel="worst energy error, %")
-    for name in dict.fromkeys(result[0] for result in results):
-        points = [(m.seconds, error) for n, _, error, m in results if n == name]
+    for name in dict.fromkeys(result[0] for result in results if result[0] != "the example"):
+        points = [(seconds, error) for n, seconds, error in results if n == name]
         axes.loglog(*zip(*points, strict=True), "o-", label=name)
     axes.axhline(1, color="grey", linestyle=":")
     axes.legend(fontsize=8)

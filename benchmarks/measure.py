@@ -1,6 +1,7 @@
 """Timing whole processes."""
 
 import csv
+import functools
 import json
 import os
 import subprocess
@@ -12,6 +13,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 RESULTS = ROOT / "results" / "benchmarks"
+RELEASE = "848de18"
 
 
 @dataclass
@@ -31,10 +33,10 @@ class Measured:
         return self.summary["linear_iterations"] / self.summary["newton_iterations"]
 
 
-def process(*command):
+def process(*command, folder=None):
     with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as errors:
         started = time.perf_counter()
-        child = subprocess.Popen(list(map(str, command)), stdout=out, stderr=errors)
+        child = subprocess.Popen(list(map(str, command)), stdout=out, stderr=errors, cwd=folder)
         _, status, usage = os.wait4(child.pid, 0)
         seconds = time.perf_counter() - started
         out.seek(0)
@@ -44,15 +46,26 @@ def process(*command):
         return Measured(seconds, usage.ru_maxrss * 1024 / 1e9, out.read())
 
 
-def case(name, settings, ranks=1):
-    """Run an example case from the command line. Like the peers, it writes no fields."""
+@functools.cache
+def release():
+    """A copy of the release that the present code is compared with."""
+    folder = RESULTS / RELEASE
+    folder.mkdir(parents=True, exist_ok=True)
+    process("git", "archive", f"--output={folder}.tar", RELEASE, folder=ROOT)
+    process("tar", "-xf", f"{folder}.tar", folder=folder)
+    process(sys.executable, "-m", "compileall", "dolfinx_ch", folder=folder)
+    return folder
+
+
+def case(name, settings, ranks=1, root=ROOT):
+    """Run an example, or a case file, with the package in `root`. By default it saves no fields."""
     settings = {"output.fields": False, "output.pictures": False} | settings
     launcher = ["mpiexec", "-n", ranks] if ranks > 1 else []
-    path = ROOT / "dolfinx_ch" / "cases" / "examples" / f"{name}.toml"
-    changes = [f"--set={key}={json.dumps(value)}" for key, value in settings.items()]
+    path = name if isinstance(name, Path) else root / f"dolfinx_ch/cases/examples/{name}.toml"
+    changes = [f"--set={k}={'' if v is None else json.dumps(v)}" for k, v in settings.items()]
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "dolfinx_ch", "run", path, "--output", folder, *changes]
-        measured = process(*launcher, *command)
+        measured = process(*launcher, *command, folder=root)
         measured.summary = json.loads(Path(folder, "summary.json").read_text())
         with Path(folder, "history.csv").open() as file:
             rows = csv.DictReader(file)
@@ -60,9 +73,9 @@ def case(name, settings, ranks=1):
     return measured
 
 
-def warm(name, settings):
+def warm(name, settings, root=ROOT):
     """Fill the form cache."""
-    case(name, settings | {"time.end": 1e-6})
+    case(name, settings | {"time.end": 1e-9}, root=root)
 
 
 def row(*cells):

@@ -4,11 +4,20 @@ import argparse
 import os
 
 from against_peers import peers
+from against_release import dolfinx_demo, late, memory, one_field, polymer_blend
 from measure import RESULTS
+from physics import many_fields, wetting
 from scaling import growth, many_ranks, ranks
-from solvers import bubbles, late, peclet
+from solvers import bubbles, peclet, simplices
 
-BENCHMARKS = {f.__name__: f for f in (peers, growth, ranks, many_ranks, bubbles, late, peclet)}
+BENCHMARKS = {
+    benchmark.__name__: benchmark
+    for group in (
+        (peers, late, polymer_blend, dolfinx_demo, one_field, memory),
+        (many_fields, wetting, growth, ranks, many_ranks, simplices, bubbles, peclet),
+    )
+    for benchmark in group
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -10,8 +10,10 @@ CELL_SIZE = 3.125
 
 
 def quench(cells, dim, steps):
-    """PFHub 1b at its usual cell size, in a larger box."""
+    """PFHub 1b at degree 1, in a larger box."""
     return {
+        "method.degree": 1,
+        "time.atol": 2e-4,
         "mesh.cells": [cells] * dim,
         "mesh.size": [CELL_SIZE * cells] * dim,
         "time.step": 0.5,
@@ -24,7 +26,7 @@ def quench(cells, dim, steps):
 def growth():
     columns = ("Solver", "Seconds per step", "Exponent", "GB", "Exponent")
     header("Growth with the mesh", "Mesh", "Cells", *columns)
-    for dim, sizes in ((2, (128, 256, 512)), (3, (16, 32, 48))):
+    for dim, sizes in ((2, (128, 512)), (3, (16, 32))):
         for name, settings in PATHS.items():
             steps = 20 if name == "uniform" else 6
             warm("pfhub-1b", settings | quench(sizes[0], dim, steps))

@@ -25,14 +25,28 @@ def bubbles():
         row(f"`{solver}`", end, run.summary["steps"], *figures, f"{gap:.0e}" if gap else "")
 
 
-def late():
-    columns = ("Steps", "Iterations per Newton step", "Final energy", "Seconds")
-    header("PFHub 1b to t = 1e6", "Cells", "Solver", *columns)
-    for cells, solver in ((100, "auto"), (64, "presb-lu")):
-        settings = {"mesh.cells": [cells] * 2, "time.end": 1e6, "method.solver": solver}
-        run = case("pfhub-1b", settings)
-        figures = (f"{run.iterations:.1f}", f"{run.energies[1e6]:.3f}", f"{run.seconds:.0f}")
-        row(f"{cells}²", f"`{solver}`", run.summary["steps"], *figures)
+def simplices():
+    """Two fixed steps from noise, with interfaces that the mesh just resolves."""
+    header("`presb-amg`: iterations per Newton step to 1e-8", "Cells", "Iterations")
+    for cell_type, dim, sizes in (("triangle", 2, (32, 128)), ("tetrahedron", 3, (8, 16))):
+        for cells in sizes:
+            step = 0.1 / cells**2
+            settings = {
+                "mesh.cells": [cells] * dim,
+                "mesh.size": [1] * dim,
+                "mesh.periodic": [],
+                "mesh.cell_type": cell_type,
+                "mesh.perturbation": 0.1,
+                "model.epsilon": 1 / cells,
+                "model.mobility": 0.1,
+                "method.degree": 1,
+                "method.solver": "presb-amg",
+                "time.adaptive": False,
+                "time.step": step,
+                "time.end": 2 * step,
+            }
+            run = case("spinodal", settings)
+            row(f"{cells}{'²³'[dim - 2]}, {cell_type}", f"{run.iterations:.1f}")
 
 
 def peclet():
@@ -43,6 +57,7 @@ def peclet():
     band = {
         "mesh.cells": [48, 48],
         "mesh.perturbation": 0,
+        "method.degree": 1,
         "initial.phi": "tanh((0.25 + 0.01*sin(2*pi*x) - abs(y - 0.5)) / 0.0283)",
         "time.adaptive": False,
     }

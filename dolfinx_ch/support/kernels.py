@@ -30,10 +30,13 @@ class Kernels:
 
 
 def _as_c(argument: Any) -> Any:
-    if isinstance(argument, np.ndarray):
+    if not isinstance(argument, np.ndarray):
+        return None if argument is None else ctypes.c_long(argument)
+    try:
+        return ctypes.byref(ctypes.c_char.from_buffer(argument))  # several times the quickest way
+    except (TypeError, ValueError):  # it is read-only, or empty
         assert argument.flags.c_contiguous
-        return ctypes.c_void_p(argument.__array_interface__["data"][0])
-    return None if argument is None else ctypes.c_long(argument)
+        return ctypes.c_void_p(argument.ctypes.data)
 
 
 @functools.cache
