@@ -1,4 +1,4 @@
-"""Surface-directed spinodal decomposition: a wall that prefers one phase starts a train of layers."""
+"""Surface-directed spinodal decomposition: a wall that prefers one phase makes layers."""
 
 import numpy as np
 from common import launch, panels, save, say

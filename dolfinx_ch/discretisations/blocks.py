@@ -17,9 +17,10 @@ typedef double part;
 typedef double part __attribute__((vector_size(32), aligned(8)));
 #endif
 #define UNROLLED _Pragma("GCC unroll 12")
-void add_product(long cells, long stride, const double *blocks, const int *rows, const int *columns,
-                 long x_size, const double *x, long y_size, double *y) {
-  for (long c = 0; c < cells; c++, blocks += stride) {
+void add_product(long cells, long stride, const double *table, const int *kinds, const int *rows,
+                 const int *columns, long x_size, const double *x, long y_size, double *y) {
+  for (long c = 0; c < cells; c++) {
+    const double *blocks = table + stride * (kinds ? kinds[c] : c);
     part sums[VECTORS][PARTS];
     double sum[ROWS];
     UNROLLED for (int v = 0; v < VECTORS; v++)
@@ -59,6 +60,7 @@ void invert(long cells, double *a) {
 }
 """
 _LAPACK_FROM = 64
+_ALIKE = 2.0**-41
 
 
 class CellBlocks:
@@ -74,13 +76,31 @@ class CellBlocks:
         self.blocks, self._rows, self._columns = np.ascontiguousarray(blocks), rows, columns
         count = len(next(given for given in (rows, columns, blocks) if given is not None))
         self._sizes = count, blocks[0].size * (len(blocks) > 1)
+        self._kinds: np.ndarray | None = None
+
+    def shared(self) -> "CellBlocks":
+        """Keep one copy of blocks that are equal to round-off, so that it stays in the cache."""
+        flat = self.blocks.reshape(len(self.blocks), -1)
+        digits, powers = np.frexp(flat @ np.cos(np.arange(flat.shape[1]) ** 2))
+        keys = np.ldexp(np.round(digits / (8 * _ALIKE)), powers)
+        _, firsts, kinds = np.unique(keys, return_index=True, return_inverse=True)
+        if 8 * len(firsts) < len(flat):
+            table = flat[firsts]
+            bounds = 64 * _ALIKE * abs(table).max(axis=1, keepdims=True)
+            parts = (slice(start, start + 4096) for start in range(0, len(flat), 4096))
+            if all((abs(flat[p] - table[kinds[p]]) <= bounds[kinds[p]]).all() for p in parts):
+                self.blocks, self._kinds = self.blocks[firsts], kinds.astype(np.int32)
+        return self
+
+    def copy_of(self, cells: slice) -> np.ndarray:
+        return self.blocks[cells].copy() if self._kinds is None else self.blocks[self._kinds[cells]]
 
     def add_product(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """On one vector, or on each row."""
         rows, targets = x.reshape(-1, x.shape[-1]), y.reshape(-1, y.shape[-1])
         for first in range(0, len(rows), 2):
             pair, target = rows[first : first + 2], targets[first : first + 2]
-            tables = (*self._sizes, self.blocks, self._rows, self._columns)
+            tables = (*self._sizes, self.blocks, self._kinds, self._rows, self._columns)
             kernel = _product(*self.blocks.shape[1:], len(pair))
             kernel.call("add_product", *tables, x.shape[-1], pair, y.shape[-1], target)
         return y

@@ -49,7 +49,7 @@ class Hybrid:
         blocks = np.empty((count, size, size))
         for part in self.passes():
             blocks[part] = self.stiffness_blocks(part)
-        self.stiffness = CellBlocks(blocks, self.places, self.places)
+        self.stiffness = CellBlocks(blocks, self.places, self.places).shared()
         self.diagonal = self.assembled(np.einsum("cii->ci", blocks))
         # An axis of symmetry has no area, so its traces are in no equation.
         on_axis = self.diagonal == 0

@@ -43,11 +43,6 @@ class Condensed:
         self._scheme, self._hybrid, self._invert = scheme, scheme.hybrid, invert
         hybrid = scheme.hybrid
         self._traces = np.ascontiguousarray(hybrid.places[:, hybrid.nodes :])
-        count, size = hybrid.places.shape
-        self._down = CellBlocks(np.empty((count, hybrid.nodes, size)), hybrid.places)
-        self._up = CellBlocks(
-            np.empty((count, size - hybrid.nodes, hybrid.nodes)), None, self._traces
-        )
         self._numbers = _global_traces(scheme)
         self._mat = _new_matrix(
             scheme, hybrid.traces.size, 2 * self._traces.shape[1] - hybrid.traces.block
@@ -59,13 +54,18 @@ class Condensed:
         self._unit, self._fixed = _unit(self._scheme), np.flatnonzero(problem.fixed)
         if self._ksp is not None:
             mat.zeroEntries()
+            del self._down, self._up  # before their successors take as much memory
+        count, size = hybrid.places.shape
+        down, up = np.empty((count, own, size)), np.empty((count, size - own, own))
         for part, blocks in _cell_blocks(self._scheme, problem):
             inverse = inverted(blocks[:, :own, :own].copy())
             coupling = -(inverse @ blocks[:, :own, own:])
-            self._down.blocks[part] = np.concatenate([inverse, coupling], axis=2)
-            self._up.blocks[part] = coupling.swapaxes(1, 2)
+            down[part] = np.concatenate([inverse, coupling], axis=2)
+            up[part] = coupling.swapaxes(1, 2)
             schur = blocks[:, own:, own:] + blocks[:, own:, :own] @ coupling
             _add(mat, self._numbers[self._traces[part] - hybrid.split], schur / self._unit)
+        self._down = CellBlocks(down, hybrid.places).shared()
+        self._up = CellBlocks(up, None, self._traces).shared()
         _finish(mat, _diagonal(self._scheme, problem)[hybrid.split :] / self._unit)
         self._ksp = self._ksp or self._invert(mat)
 
@@ -147,7 +147,7 @@ def _cell_blocks(scheme: MixedDG, problem: HelmholtzProblem) -> Iterator[tuple[s
     free = 1 - hybrid.traces.widened(problem.fixed.astype(float))
     for part in hybrid.passes():
         if problem.resistance is None:
-            blocks = hybrid.stiffness.blocks[part].copy()
+            blocks = hybrid.stiffness.copy_of(part)
         else:
             blocks = hybrid.stiffness_blocks(part, problem.resistance[part])
         shift = problem.shift[part]

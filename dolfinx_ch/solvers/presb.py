@@ -60,7 +60,7 @@ class Presb(StageSolver):
         self._past.append(x.reshape(self._shape) * self._units)
 
     def gradient_energy(self, values: np.ndarray) -> GradientEnergy:
-        near = self._continued(self._past[-1], values)[0] if self._past else None
+        near = self._continued(self._past[-1][:1].copy(), values)[0] if self._past else None
         return settled_phi(self.scheme, values, near)[1]
 
     def chemical_potential(self, values: np.ndarray) -> np.ndarray:
@@ -192,13 +192,14 @@ class Presb(StageSolver):
             damping = 1e-9 * products.diagonal().max() * np.eye(len(earlier))
             if damping.any():
                 shares = np.linalg.solve(products[:, :-1] + damping, products[:, -1])
+                move = np.empty_like(last)
                 for share, past in zip(shares, earlier, strict=True):
-                    state += share * (past - last)
+                    state += np.multiply(np.subtract(past, last, out=move), share, out=move)
         return self._continued(state, stage.guess)
 
     def _continued(self, state: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """With these fields, and their traces moved along."""
-        state, split = state.copy(), self._hybrid.split
+        """Give `state` these fields, and move their traces along."""
+        split = self._hybrid.split
         state[0] += self._hybrid.extended(values - state[0, :, :split])
         state[0, :, :split] = values
         return state
