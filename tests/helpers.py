@@ -50,6 +50,10 @@ def needs_hypre(*values):
     return pytest.param(*values, marks=pytest.mark.hypre)
 
 
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def unit_box(cells, cell_type="quadrilateral", **options):
     dim = DIMENSIONS[cell_type]
     return ch.box_mesh([1] * dim, [cells] * dim, cell_type=cell_type, **options)

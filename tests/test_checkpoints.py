@@ -42,6 +42,7 @@ PROBLEMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", PROBLEMS)
 def test_a_run_goes_on_from_a_checkpoint_on_other_ranks(folder, problem):
     unbroken, resumed = PROBLEMS[problem](comm), PROBLEMS[problem](MPI.COMM_SELF)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from helpers import difference, l2_norm, unit_box
+from helpers import difference, l2_norm, slow, unit_box
 
 import dolfinx_ch as ch
 
@@ -47,33 +47,34 @@ def space_errors(cells, cell_type, periodic, perturbation=0.0, **options):
     phi = exact(ufl.SpatialCoordinate(mesh), 0.55)
     is_mixed = "scheme" not in options
     gradient = simulation.gradient() if is_mixed else ufl.grad(simulation.phi)
-    return np.array([l2_norm(simulation.phi - phi), l2_norm(gradient - ufl.grad(phi))])
+    degree = 2 * options.get("degree", 2) + 2  # fewer points would be the superconvergent ones
+    return np.array([l2_norm(e, degree) for e in (simulation.phi - phi, gradient - ufl.grad(phi))])
 
 
 @pytest.mark.parametrize(
     ("cell_type", "degree", "periodic", "cells"),
     [
-        ("interval", 0, "", 16),
-        ("interval", 1, "x", 16),
-        ("interval", 2, "", 8),
         ("interval", 4, "x", 4),
-        ("quadrilateral", 3, "", 8),
-        ("quadrilateral", 4, "x", 4),
-        ("triangle", 3, "y", 8),
-        ("triangle", 4, "", 4),
-        pytest.param("hexahedron", 3, "x", 6, marks=pytest.mark.slow),
-        pytest.param("hexahedron", 4, "", 3, marks=pytest.mark.slow),
-        pytest.param("tetrahedron", 3, "", 3, marks=pytest.mark.slow),
-        ("quadrilateral", 0, "xy", 16),
         ("quadrilateral", 1, "xy", 8),
-        ("quadrilateral", 1, "", 8),
-        ("quadrilateral", 2, "y", 6),
-        ("triangle", 0, "", 16),
-        ("triangle", 1, "xy", 8),
         ("triangle", 2, "x", 6),
-        ("hexahedron", 1, "xyz", 6),
-        ("hexahedron", 1, "", 6),
-        ("tetrahedron", 1, "xz", 5),
+        slow("interval", 0, "", 16),
+        slow("interval", 1, "x", 16),
+        slow("interval", 2, "", 8),
+        slow("quadrilateral", 0, "xy", 16),
+        slow("quadrilateral", 1, "", 8),
+        slow("quadrilateral", 2, "y", 6),
+        slow("quadrilateral", 3, "", 6),
+        slow("quadrilateral", 4, "x", 4),
+        slow("triangle", 0, "", 16),
+        slow("triangle", 1, "xy", 8),
+        slow("triangle", 3, "y", 6),
+        slow("triangle", 4, "", 4),
+        slow("hexahedron", 1, "xyz", 6),
+        slow("hexahedron", 1, "", 6),
+        slow("hexahedron", 3, "x", 3),
+        slow("hexahedron", 4, "", 3),
+        slow("tetrahedron", 1, "xz", 5),
+        slow("tetrahedron", 3, "", 3),
     ],
 )
 def test_order_in_space_is_degree_plus_one(cell_type, degree, periodic, cells):
@@ -90,6 +91,7 @@ def test_order_with_a_varying_mobility_on_a_perturbed_mesh():
     assert np.log2(coarse / fine) == pytest.approx(2, abs=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scheme", "orders"), [("cg", (3, 2)), ("interior-penalty", (2, 1))])
 def test_orders_of_the_comparison_schemes(scheme, orders):
     coarse, fine = (space_errors(n, "quadrilateral", "x", scheme=scheme) for n in (12, 24))
@@ -100,6 +102,7 @@ def wave(t):
     return 0.4 * ufl.sin(8 * t)
 
 
+@pytest.mark.slow
 def test_order_in_time_against_the_exact_solution():
     mesh, errors = unit_box(128, "interval"), []
     for steps in (8, 16, 32):
@@ -109,6 +112,7 @@ def test_order_in_time_against_the_exact_solution():
     assert -np.diff(np.log2(errors)) == pytest.approx(2, abs=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cell_type", "periodic"),
     [("quadrilateral", "xy"), ("quadrilateral", ""), ("hexahedron", "xyz"), ("hexahedron", "")],

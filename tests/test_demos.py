@@ -1,18 +1,22 @@
 """Each demo at its quick size, checked by a number."""
 
+import battery_particle
 import bubbles
 import coarsening
+import contact_angles
 import convergence
 import hele_shaw
 import iteration_tables
 import numpy as np
+import ostwald_ripening
 import pfhub
 import pytest
 import shear
 import spinodal_3d
 import transport_stability
+import wall_layers
 
-pytestmark = pytest.mark.serial
+pytestmark = [pytest.mark.serial, pytest.mark.slow]
 
 
 def test_convergence(folder):
@@ -60,6 +64,26 @@ def test_pfhub(folder):
             assert energies[problem][0] == pytest.approx(reference[:4], rel=tolerance)
     for problem in energies:
         assert (folder / f"free_energy_{problem}.csv").read_text().startswith("time,free_energy\n0")
+
+
+def test_ostwald_ripening(folder):
+    assert ostwald_ripening.main(folder, quick=True) < 1e-3
+
+
+def test_contact_angles(folder):
+    assert contact_angles.main(folder, quick=True)["curved wall", 60] == pytest.approx(60, abs=1)
+
+
+def test_wall_layers(folder):
+    at_wall, period = wall_layers.main(folder, quick=True)
+    assert at_wall > 1
+    assert period == pytest.approx(2 * np.pi * np.sqrt(2), rel=0.1)
+
+
+def test_battery_particle(folder):
+    imbalance, core, shell = battery_particle.main(folder, quick=True)
+    assert imbalance < 1e-12
+    assert [core, shell] == pytest.approx([0.0707, 0.9293], abs=0.01)  # the binodal
 
 
 def test_hele_shaw(folder):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import ufl
-from helpers import energy_rise, fields_differ, l2_norm, needs_hypre, unit_box
+from helpers import energy_rise, fields_differ, l2_norm, needs_hypre, slow, unit_box
 
 import dolfinx_ch as ch
 
@@ -80,8 +80,8 @@ def manufactured(cells, degree, nonconserved, amplitude, step, cell_type="quadri
     ("cell_type", "degree", "nonconserved"),
     [
         ("quadrilateral", 1, ["b"]),
-        pytest.param("quadrilateral", 2, [], marks=pytest.mark.slow),
-        pytest.param("triangle", 1, [], marks=pytest.mark.slow),
+        slow("quadrilateral", 2, []),
+        slow("triangle", 1, []),
     ],
 )
 def test_two_coupled_fields_converge_in_space(cell_type, degree, nonconserved):
@@ -95,6 +95,7 @@ def test_two_coupled_fields_converge_in_space(cell_type, degree, nonconserved):
     assert np.log2(np.divide(*errors)) == pytest.approx(degree + 1, abs=0.2)
 
 
+@pytest.mark.slow
 def test_two_coupled_fields_converge_in_time():
     errors = []
     for steps in (8, 16, 32):
@@ -167,6 +168,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["tensor", "presb-amg", *map(needs_hypre, ["air", "schur-amg"])])
 @pytest.mark.parametrize("name", MODELS)
 def test_solvers_agree_with_the_ufl_forms(name, solver):
@@ -183,6 +185,7 @@ def test_a_varying_mobility_matrix_agrees_with_the_ufl_forms():
     assert fields_differ("auto", unit_box(6), pair(mobility=rows), NOISE) < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("perturbation", [0, 0.1])
 @pytest.mark.parametrize("nonconserved", [[], ["b"]])
 def test_masses_hold_and_energy_falls_at_loose_tolerances(nonconserved, perturbation):

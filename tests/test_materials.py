@@ -11,6 +11,7 @@ LOOSE = {"atol": 3e-2, "petsc": {"ksp_rtol": 1e-2}}
 ROUND_OFF = 1e-14
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "cell_type"),
     [
@@ -39,6 +40,7 @@ def test_units_do_not_matter(solver, cell_type):
         assert abs(other_steps - steps) <= 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_energy_never_rises_and_mass_holds_at_loose_tolerances(seed):
     random = np.random.default_rng(seed)
@@ -65,6 +67,7 @@ def test_energy_never_rises_and_mass_holds_at_loose_tolerances(seed):
     assert mass_drift(history) < 1e-12
 
 
+@pytest.mark.slow
 def test_a_thin_film_dewets_without_a_rise_in_energy():
     model = ch.Model(
         kappa=1, potential=lambda h: 1 / (5 * h**5) - 1 / (2 * h**2), mobility=lambda h: h**3
@@ -76,6 +79,7 @@ def test_a_thin_film_dewets_without_a_rise_in_energy():
     assert mass_drift(history) < 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("perturbation", [0, 0.1])
 def test_steps_keep_growing_at_equilibrium(perturbation):
     history = quench(unit_box(10, perturbation=perturbation), **LOOSE).run(until=1e12).history
@@ -128,6 +132,7 @@ def test_the_potentials_have_their_textbook_values():
     assert ch.Simulation(mesh, model, 0.2).free_energy == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("chi", "initial"), [(80, ch.noise(0.05, mean=0.5)), (3, lambda x: 1.0 * (x[0] < 7))]
 )

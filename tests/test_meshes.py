@@ -26,6 +26,7 @@ def test_periodic_sides_are_not_walls(cell_type, periodic, walls):
     assert comm.allreduce(len(wall_facets(mesh))) == walls
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "options"),
     [

@@ -13,6 +13,7 @@ import dolfinx_ch as ch
 from dolfinx_ch.output import views
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 def test_the_tutorial_runs(folder, monkeypatch):
     matplotlib.use("agg")

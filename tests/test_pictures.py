@@ -99,6 +99,7 @@ def test_the_final_picture_is_upright_and_has_matplotlibs_colours(folder):
     assert 2 * ticks / (right - left) == pytest.approx([0, 0.5, 1, 1.5, 2], abs=0.005)
 
 
+@pytest.mark.slow
 def test_a_sphere_is_drawn_round(folder):
     phi = function(unit_box(6, "hexahedron"), ball((0.5, 0.5, 0.5), 0.35, 0.1), 3)
     ch.plot(phi, folder / "ball.png")
@@ -176,6 +177,7 @@ if mesh.comm.rank == 0:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_a_run_is_drawn_without_matplotlib_and_analysed_as_it_was_live(folder, ranks):

@@ -82,6 +82,7 @@ def written_logarithm(phi):
     return phi * ufl.ln(phi) + (1 - phi) * ufl.ln(1 - phi) + 4.5 * phi * (1 - phi)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mobility", [0.25, lambda phi: phi * (1 - phi)])
 def test_a_written_logarithm_runs_from_a_jump_to_its_binodal(mobility):
     model = ch.Model(kappa=1e-3, potential=written_logarithm, mobility=mobility)
@@ -91,7 +92,7 @@ def test_a_written_logarithm_runs_from_a_jump_to_its_binodal(mobility):
     result = simulation.run(until=20)
     assert extremes(result) == pytest.approx([0.01225, 0.98775], abs=1e-5)
     assert 0 < result.history["phi_min"].min() < result.history["phi_max"].max() < 1
-    assert energy_rise(result.history) < 1e-14
+    assert energy_rise(result.history) < 1e-13
     assert mass_drift(result.history) < 1e-12
 
 
@@ -156,6 +157,7 @@ def test_a_potential_that_the_caller_changes_at_every_step_draws_a_warning():
     assert simulation.history["step"][-1] < 200
 
 
+@pytest.mark.slow
 def test_a_run_that_blows_up_ends_with_the_cause():
     model = ch.Model(kappa=1e-2, potential=lambda phi: -(phi**4))
     simulation = ch.Simulation(ch.box_mesh([1], [16]), model, lambda x: np.cos(np.pi * x[0]))

@@ -3,7 +3,7 @@ import weakref
 
 import numpy as np
 import pytest
-from helpers import comm, degenerate, difference, needs_hypre, quench, shear, unit_box
+from helpers import comm, degenerate, difference, needs_hypre, quench, shear, slow, unit_box
 from iteration_tables import iterations
 from petsc4py import PETSc
 
@@ -48,12 +48,12 @@ def test_the_comparison_schemes_preconditioner_agrees_with_direct(scheme):
     [
         ((9, 6), "", 1),
         ((9, 6), "xy", 1),
-        ((5, 8), "x", 0),
-        ((8, 5), "y", 2),
-        ((3, 4), "x", 4),
-        ((4, 3, 3), "", 1),
-        ((3, 4, 3), "xyz", 1),
-        ((4, 3, 3), "z", 1),
+        slow((5, 8), "x", 0),
+        slow((8, 5), "y", 2),
+        slow((3, 4), "x", 4),
+        slow((4, 3, 3), "", 1),
+        slow((3, 4, 3), "xyz", 1),
+        slow((4, 3, 3), "z", 1),
     ],
 )
 def test_tensor_agrees_with_direct(cells, periodic, degree, transform, monkeypatch):
@@ -84,6 +84,7 @@ def test_iterations_on_the_papers_robustness_test(solver, limit):
     assert iterations(solver, 64, 6, 2**-6, steps=2) <= limit
 
 
+@pytest.mark.slow
 def test_multigrid_iterations_do_not_grow_with_the_mesh():
     coarse, fine = (iterations("presb-amg", cells, 6, 2**-4, steps=2) for cells in (32, 96))
     assert fine <= coarse + 1
@@ -138,7 +139,7 @@ def test_views_of_arrays_are_freed_at_once():
 
 @pytest.mark.parametrize(
     ("cell_type", "cells"),
-    [("triangle", 48), pytest.param("tetrahedron", 8, marks=pytest.mark.slow)],
+    [("triangle", 48), slow("tetrahedron", 8)],
 )
 def test_multigrid_needs_at_most_twenty_iterations_on_simplices(cell_type, cells):
     mesh = unit_box(cells, cell_type, perturbation=0.1)

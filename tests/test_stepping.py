@@ -43,6 +43,7 @@ def test_fixed_steps_are_all_equal():
     assert history["dt"][1:] == pytest.approx([1e-3] * 30)
 
 
+@pytest.mark.slow
 def test_a_tighter_tolerance_gives_a_smaller_error():
     loose, tight, exact = runs = [quench(atol=atol, rtol=0) for atol in (1e-3, 1e-5, 1e-7)]
     for simulation in runs:

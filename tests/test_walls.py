@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import mesh as meshes
-from helpers import energy_rise, fields_differ, l2_norm, needs_hypre, unit_box
+from helpers import energy_rise, fields_differ, l2_norm, needs_hypre, slow, unit_box
 
 import dolfinx_ch as ch
 from dolfinx_ch import Wall
@@ -93,13 +93,13 @@ def manufactured_error(kind, cells, cell_type, degree, symmetry=None):
     ("kind", "cell_type", "degree", "symmetry"),
     [
         ("energy and flux", "quadrilateral", 1, None),
-        ("phi", "quadrilateral", 2, None),
+        slow("phi", "quadrilateral", 2, None),
         ("mu", "triangle", 1, None),
-        ("inlet", "quadrilateral", 1, None),
+        slow("inlet", "quadrilateral", 1, None),
         ("energy and flux", "interval", 2, "sphere"),
-        ("both", "quadrilateral", 1, "cylinder"),
-        pytest.param("energy and flux", "triangle", 2, "cylinder", marks=pytest.mark.slow),
-        pytest.param("inlet", "interval", 3, "cylinder", marks=pytest.mark.slow),
+        slow("both", "quadrilateral", 1, "cylinder"),
+        slow("energy and flux", "triangle", 2, "cylinder"),
+        slow("inlet", "interval", 3, "cylinder"),
     ],
 )
 def test_each_kind_of_wall_keeps_the_order(kind, cell_type, degree, symmetry):
@@ -111,8 +111,8 @@ def test_each_kind_of_wall_keeps_the_order(kind, cell_type, degree, symmetry):
     ("angle", "cell_type", "symmetry"),
     [
         (60, "quadrilateral", None),
-        (120, "quadrilateral", "cylinder"),
-        pytest.param(135, "triangle", None, marks=pytest.mark.slow),
+        slow(120, "quadrilateral", "cylinder"),
+        slow(135, "triangle", None),
     ],
 )
 def test_a_drop_settles_at_its_angle(angle, cell_type, symmetry):
@@ -159,6 +159,7 @@ def test_a_drop_carried_through_leaves_the_mass_balanced(cell_type):
     assert abs(history["wall_mass"][-1]) < 2e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WALLS)
 def test_mass_and_energy_budgets_close(name):
     start = lambda x: 0.3 * np.cos(np.pi * x[0]) + x[1] / 2  # noqa: E731
@@ -170,6 +171,7 @@ def test_mass_and_energy_budgets_close(name):
     assert np.diff(history["dissipation"]).min() > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("symmetry", "cell_type", "volume", "area"),
     [("sphere", "interval", 4 * np.pi / 3, 4 * np.pi), ("cylinder", "triangle", np.pi, 2 * np.pi)],
