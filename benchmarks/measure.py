@@ -22,7 +22,11 @@ class Measured:
     gigabytes: float  # the peak of the largest process
     stdout: str
     summary: dict | None = None
-    energies: dict | None = None
+    history: dict | None = None
+
+    @property
+    def energies(self):
+        return dict(zip(self.history["time"], self.history["free_energy"], strict=True))
 
     @property
     def seconds_per_step(self):
@@ -68,8 +72,8 @@ def case(name, settings, ranks=1, root=ROOT):
         measured = process(*launcher, *command, folder=root)
         measured.summary = json.loads(Path(folder, "summary.json").read_text())
         with Path(folder, "history.csv").open() as file:
-            rows = csv.DictReader(file)
-            measured.energies = {float(row["time"]): float(row["free_energy"]) for row in rows}
+            columns = zip(*csv.reader(file), strict=True)
+            measured.history = {name: list(map(float, values)) for name, *values in columns}
     return measured
 
 

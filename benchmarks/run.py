@@ -5,6 +5,7 @@ import os
 
 from against_peers import peers
 from against_release import dolfinx_demo, late, memory, one_field, polymer_blend
+from flow import flow_growth, rising_bubble
 from measure import RESULTS
 from physics import many_fields, wetting
 from scaling import growth, many_ranks, ranks
@@ -15,6 +16,7 @@ BENCHMARKS = {
     for group in (
         (peers, late, polymer_blend, dolfinx_demo, one_field, memory),
         (many_fields, wetting, growth, ranks, many_ranks, simplices, bubbles, peclet),
+        (rising_bubble, flow_growth),
     )
     for benchmark in group
 }

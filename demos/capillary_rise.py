@@ -14,7 +14,7 @@ def climb(symmetry, epsilon):
     """The times, and the liquid's mean height."""
     pull = np.cos(np.radians(ANGLE)) / RADIUS * (2 if symmetry else 1)
     gravity = pull / (JURIN + GAS * (LENGTH - JURIN))
-    cells = [round(size / (5 * epsilon)) for size in (RADIUS, LENGTH)]
+    cells = [round(size / (3.3 * epsilon)) for size in (RADIUS, LENGTH)]
     walls = {
         "xmin": ch.Wall(velocity="slip"),
         "xmax": ch.Wall(contact_angle=ANGLE),
@@ -27,7 +27,7 @@ def climb(symmetry, epsilon):
         ch.Model(epsilon=epsilon, surface_tension=1, fluid=fluid, walls=walls),
         lambda x: np.tanh((0.8 - x[1]) / (2**0.5 * epsilon)),
         degree=4,
-        atol=3e-3,
+        atol=1e-2,
         integrals={"liquid": lambda phi: ufl.conditional(phi > 0, 1, 0)},
     )
     history = simulation.run(60).history
@@ -38,7 +38,7 @@ def main(folder, quick):
     figure, axes = panels()
     errors = []
     for name, symmetry in [("tube", "cylinder"), ("slit", None)][: 1 if quick else 2]:
-        time, height = climb(symmetry, 0.033 if quick else 0.02)
+        time, height = climb(symmetry, 0.075 if quick else 0.03)
         errors.append(height[-1] / JURIN - 1)
         axes.plot(time, height, label=name)
         say(f"{name}: {errors[-1]:+.2%} from Jurin's height, after {len(time) - 1} steps")

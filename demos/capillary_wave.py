@@ -38,8 +38,8 @@ def prosperetti(density, time):
 
 def oscillation(density, epsilon, end):
     """Half a wavelength, between mirrors."""
-    cells = (4, 2 * round(0.8 / (CELL * epsilon)))
-    mesh = ch.box_mesh((0.5, 1.6), cells, origin=(0, -0.8))
+    cells = (3, 2 * round(0.64 / (CELL * epsilon)))
+    mesh = ch.box_mesh((0.5, 1.28), cells, origin=(0, -0.64))
     fluid = ch.Fluid(density=density, viscosity=[NU * rho for rho in density])
     walls = {"other": ch.Wall(velocity="slip")}
     simulation = ch.Simulation(
@@ -47,7 +47,7 @@ def oscillation(density, epsilon, end):
         ch.Model(epsilon=epsilon, surface_tension=1, fluid=fluid, walls=walls),
         lambda x: np.tanh((x[1] - AMPLITUDE * np.cos(WAVE * x[0])) / (2**0.5 * epsilon)),
         degree=4,
-        atol=1e-3,
+        atol=3e-3,
         integrals={"amplitude": lambda phi, x: -2 * phi * ufl.cos(WAVE * x[0])},
     )
     history = simulation.run(end).history

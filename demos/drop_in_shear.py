@@ -20,7 +20,7 @@ def moment(i, j):
 
 def sheared(rate, epsilon, size):
     """The result, the deformation over the capillary number, and the long axis's angle."""
-    cells = round(size / (6 * epsilon))
+    cells = round(size / (4 * epsilon))
     mesh = ch.box_mesh((size, size), (cells, cells), origin=(-size / 2,) * 2, periodic="x")
     model = ch.Model(
         epsilon=epsilon,
@@ -33,7 +33,7 @@ def sheared(rate, epsilon, size):
         model,
         lambda x: np.tanh((1 - np.hypot(x[0], x[1])) / (2**0.5 * epsilon)),
         degree=4,
-        atol=1e-3,
+        atol=3e-3,
         integrals={name: moment(*powers) for name, powers in MOMENTS.items()},
     )
     result = simulation.run(15)
@@ -49,7 +49,7 @@ def sheared(rate, epsilon, size):
 
 
 def main(folder, quick):
-    runs = [(0.1, 0.08, 6)] if quick else [(rate, 0.04, 8) for rate in (0.05, 0.1, 0.3)]
+    runs = [(0.1, 0.08, 6)] if quick else [(rate, 0.05, 8) for rate in (0.1, 0.3)]
     found = [sheared(*run) for run in runs]
     found[-1][0].plot(folder / "drop-in-shear.png")
     return [figures for _, *figures in found]

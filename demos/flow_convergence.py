@@ -60,15 +60,17 @@ def errors(cells, cell_type, degree, steps, pace):
 
 
 def main(folder, quick):
-    sizes = (4, 8) if quick else (4, 8, 16, 32)
+    sizes = (3, 6) if quick else (4, 8, 16)
     studies = {
-        f"{cell_type}s, degree {degree}": [(n, cell_type, degree, 8, 0.1) for n in sizes]
+        f"{cell_type}s, degree {degree}": [
+            (n, cell_type, degree, 2 if quick else 4, 0.1) for n in sizes
+        ]
         for cell_type in ("quadrilateral", "triangle")[: 1 if quick else 2]
-        for degree in (1, 2)
+        for degree in ((2,) if quick else (1, 2))
     }
-    counts = (4, 8) if quick else (4, 8, 16, 32)
+    counts = (4, 8) if quick else (4, 8, 16)
     studies["time"] = [
-        (8 if quick else 32, "quadrilateral", 2 if quick else 3, n, 12) for n in counts
+        (6 if quick else 16, "quadrilateral", 2 if quick else 3, n, 12) for n in counts
     ]
     orders = {}
     for name, runs in studies.items():

@@ -23,7 +23,7 @@ def settled(cell_type, ratio, epsilon, cells):
         model,
         lambda x: np.tanh((0.3 - np.hypot(x[0], x[1])) / (2**0.5 * epsilon)),
         degree=3,
-        atol=1e-3,
+        atol=1e-2,
     )
     result = simulation.run(1000)
     history, x = result.history, ufl.SpatialCoordinate(mesh)
@@ -49,9 +49,10 @@ def mean(function, weight):
 
 
 def main(folder, quick):
+    if quick:
+        return np.array([settled("quadrilateral", 1000, 0.025, 6)])
     cases = itertools.product(("quadrilateral", "triangle"), (1, 1000))
-    chosen = list(cases)[:: 3 if quick else 1]
-    return np.array([settled(*case, *((0.025, 6) if quick else (0.02, 12))) for case in chosen])
+    return np.array([settled(*case, 0.02, 12) for case in cases])
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ from dolfinx_ch.support import parallel
 
 # On a wall that grips, an interface slips over the length √(ηd). This is its least, in ε.
 _SLIP_LENGTH = 0.25
+_PECLET = 0.5
 
 
 @dataclass(frozen=True)
@@ -78,18 +79,18 @@ def scales_of(flow: Flow, fields: np.ndarray, velocity: np.ndarray) -> Scales:
 def default_mobility(flow: Flow, scales: Scales) -> tuple[np.ndarray, str]:
     """Each field's, and the reason.
 
-    Diffusion restores an interface's profile as fast as the flow crosses it. More would dissolve
-    drops, and less would let the flow stretch the profile and so change the tension.
+    Diffusion restores an interface's profile twice as fast as the flow crosses it. More would
+    dissolve drops, and less would let the flow stretch the profile and so change the tension.
     """
     scheme, phases = flow.scheme, flow.mixture.phases
-    mobility = scales.speed * scales.thickness / scales.stiffness
+    mobility = scales.speed * scales.thickness / (_PECLET * scales.stiffness)
     mobility = np.where(scheme.model.conserved, mobility, mobility / scales.thickness**2)
     if phases is not None and scheme.boundary.has_energy and scheme.model.conserved[0]:
         slip = _SLIP_LENGTH * scales.thickness[0] * (phases.high - phases.low) / 2
         if slip**2 / scales.viscosity > mobility[0]:
             mobility[0] = slip**2 / scales.viscosity
             return mobility, "chosen so that contact lines can move"
-    return mobility, "chosen for a Péclet number of 1"
+    return mobility, f"chosen for a Péclet number of {_PECLET}"
 
 
 def described(flow: Flow, scales: Scales) -> dict[str, str]:

@@ -1,7 +1,6 @@
 """The flow's linear systems, by a block preconditioner whose work grows with the mesh."""
 
 import operator
-import weakref
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from dolfinx_ch.discretisations.flow_walls import FlowWalls
 from dolfinx_ch.discretisations.momentum import Momentum
 from dolfinx_ch.discretisations.velocity_space import VelocitySpace
 from dolfinx_ch.solvers.flow_direct import FlowSolver
-from dolfinx_ch.solvers.newton import Shell
+from dolfinx_ch.solvers.newton import Shell, weakly
 from dolfinx_ch.solvers.options import Options, has_hypre
 from dolfinx_ch.support import parallel
 
@@ -70,11 +69,10 @@ class BlockFlow(FlowSolver):
         self._embedding = _linear_fields(space)
         sizes = (space.size + space.cells, self.divergence.size[0] + self.divergence.size[1])
         self._krylov = PETSc.KSP().create(self.comm)
-        me = weakref.proxy(self)  # Python cannot collect a cycle that runs through PETSc
-        product = Shell(operator.call, lambda x: me._product(x))
+        product = Shell(operator.call, weakly(self._product))
         self._krylov.setOperators(product.as_matrix(self.comm, sizes))
         self._krylov.pc.setType("python")
-        self._krylov.pc.setPythonContext(Shell(operator.call, lambda x: me._precondition(x)))
+        self._krylov.pc.setPythonContext(Shell(operator.call, weakly(self._precondition)))
         options.apply(self._krylov, "flow_", _KRYLOV)
         self._parts: list[PETSc.KSP] = []
 

@@ -114,7 +114,7 @@ class StageSolver(abc.ABC):
         """Drop what earlier stages left, so that what follows depends on the state alone."""
 
     def shell(self, action: Callable[[np.ndarray], np.ndarray]) -> "Shell":
-        return Shell(_weakly(self._guarded), _weakly(action))
+        return Shell(weakly(self._guarded), weakly(action))
 
     def solve(self, stage: Stage) -> Solution:
         self.stage, self._iterate, self._ahead = stage, None, None
@@ -186,7 +186,7 @@ class StageSolver(abc.ABC):
         self._x = PETSc.Vec().createMPI((local_size, None), comm=self.comm)
         snes = PETSc.SNES().create(self.comm)
         snes.setFunction(self.shell(self._residual_unless_done).mult, self._x.duplicate())
-        guarded, linearise = _weakly(self._guarded), _weakly(self.linearise)
+        guarded, linearise = weakly(self._guarded), weakly(self.linearise)
         snes.setJacobian(lambda *_: guarded(linearise), self.jacobian(self._x.getSizes()))
         defaults = {
             "snes_linesearch_type": "basic",  # a smaller time step is the better damping
@@ -198,9 +198,9 @@ class StageSolver(abc.ABC):
             "ksp_max_it": 500,
         }
         self.options.apply(snes, "", defaults | self.precondition(snes.ksp.pc))
-        snes.setConvergenceTest(_weakly(self._judge))
+        snes.setConvergenceTest(weakly(self._judge))
         if self.scheme.domain:
-            snes.setLineSearchPreCheck(_weakly(self._stay_inside))
+            snes.setLineSearchPreCheck(weakly(self._stay_inside))
         self._krylov_tolerance = snes.ksp.rtol
         return snes
 
@@ -261,7 +261,7 @@ class StageSolver(abc.ABC):
         return error
 
 
-def _weakly(method: Callable) -> Callable:
+def weakly(method: Callable) -> Callable:
     """Python cannot collect a cycle that runs through PETSc, so PETSc must not own a solver."""
     reference: Any = weakref.WeakMethod(method)
     return lambda *arguments: reference()(*arguments)
