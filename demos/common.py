@@ -1,12 +1,17 @@
 """What the demos share: their command line, and saving figures."""
 
 import argparse
+import contextlib
+import io
 from pathlib import Path
 
 from mpi4py import MPI
 
 from matplotlib.figure import Figure
 from matplotlib.image import imread
+
+import dolfinx_ch as ch
+from dolfinx_ch import cli
 
 comm = MPI.COMM_WORLD
 
@@ -35,6 +40,21 @@ def panels(rows=1, columns=1, size=(5.5, 3.6), **options):
 def save(figure, path):
     if comm.rank == 0:
         figure.savefig(path, dpi=90)
+
+
+def run_example(name, folder, *changes):
+    """Run a shipped example quietly, with these `--set` changes, and open its folder."""
+    case, run = folder / f"{name}.toml", folder / name
+    with contextlib.redirect_stdout(io.StringIO()) as text:
+        cli.main(["example", name])
+    if comm.rank == 0:
+        case.write_text(text.getvalue(), encoding="utf-8")
+    comm.barrier()
+    flags = [f"--output={run}", "--overwrite", *(f"--set={change}" for change in changes)]
+    with contextlib.redirect_stdout(io.StringIO()):
+        if status := cli.main(["run", str(case), *flags]):
+            raise SystemExit(status)
+    return ch.load(run)
 
 
 def energies_at(history, times):

@@ -1,32 +1,15 @@
 """PFHub benchmark 2b: the example `pfhub-2b`, taken on to t = 1e5."""
 
-import contextlib
-import io
-
 import numpy as np
-from common import comm, energies_at, launch, panels, save, say
-
-import dolfinx_ch as ch
-from dolfinx_ch import cli
+from common import energies_at, launch, panels, run_example, save, say
 
 # A converged cosine-spectral ETDRK4 solution.
 CONVERGED = {0: 9023.5, 1: 3498.8, 2: 3307.3, 5: 2789.3, 10: 2151.3, 20: 1434.7}
 
 
 def main(folder, quick):
-    case, run = folder / "pfhub-2b.toml", folder / "pfhub-2b"
-    with contextlib.redirect_stdout(io.StringIO()) as text:
-        cli.main(["example", "pfhub-2b"])
-    if comm.rank == 0:
-        case.write_text(text.getvalue(), encoding="utf-8")
-    comm.barrier()
     times = [1] if quick else [1, 2, 5, 10, 20, 100, 1e3, 1e4, 1e5]
-    changes = [f"--set=time.end={times[-1]}", f"--set=output.times={times}"]
-    with contextlib.redirect_stdout(io.StringIO()):
-        if status := cli.main(["run", str(case), f"--output={run}", "--overwrite", *changes]):
-            raise SystemExit(status)
-
-    saved = ch.load(run)
+    saved = run_example("pfhub-2b", folder, f"time.end={times[-1]}", f"output.times={times}")
     history, known = saved.history, [time for time in CONVERGED if time <= times[-1]]
     energies = energies_at(history, known)
     error = abs(energies / [CONVERGED[time] for time in known] - 1).max()

@@ -5,6 +5,7 @@ import importlib
 from common import launch, say
 
 DEMOS = [
+    "gallery",
     "convergence",
     "spinodal_3d",
     "transport_stability",
