@@ -1,6 +1,7 @@
 """Two-phase flow: beside Gerris, and as the mesh grows."""
 
 import math
+import os
 import shutil
 import tempfile
 from pathlib import Path
@@ -16,7 +17,9 @@ HALF = {"mesh.size": [0.5, 2], "mesh.cells": [8, 32]}
 def gerris():
     """The measurement, and the bubble's area, moment and rise at each step."""
     with tempfile.TemporaryDirectory() as folder:
-        run = process("gerris2D", ROOT / "benchmarks/peers/rising_bubble.gfs", folder=folder)
+        # It has the system's MPI, and must not find ours.
+        command = ["env", "-u", "LD_LIBRARY_PATH", f"PATH={os.defpath}", shutil.which("gerris2D")]
+        run = process(*command, ROOT / "benchmarks/peers/rising_bubble.gfs", folder=folder)
         names = ("area", "moment", "momentum")
         return run, [np.loadtxt(Path(folder, name), usecols=-1) for name in names]
 

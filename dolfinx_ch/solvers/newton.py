@@ -62,8 +62,8 @@ class StageSolver(abc.ABC):
         self._ahead: LocalTerms | None = None
         self._iterate: np.ndarray | None = None
         material, walls = scheme.material, scheme.boundary
-        others = (material.mobility_varies, material.source_varies, walls.has_energy, scheme.domain)
-        self._only_f_is_nonlinear = not (any(others) or walls.has_flux.any())
+        others = (material.mobility_varies, material.source_varies, scheme.domain)
+        self._only_energy_is_nonlinear = not (any(others) or walls.has_flux.any())
 
     @abc.abstractmethod
     def start(self, stage: Stage) -> np.ndarray:
@@ -121,12 +121,12 @@ class StageSolver(abc.ABC):
         first = self.start(stage)
         snes = self._snes = self._snes or self._create(first.size)
         self._size = parallel.rms(self.comm, (stage.guess / stage.scales).ravel())
-        self._inexact = (
+        self.is_inexact = (
             self.estimates_error
             and stage.tolerance is not None
             and "snes_rtol" not in self.options.given
         )
-        if self._inexact:
+        if self.is_inexact:
             self._weights = stage.scales / stage.tolerance
         snes.ksp.setTolerances(rtol=self._krylov_tolerance)
         self._x.array[:] = first.ravel()
@@ -163,7 +163,7 @@ class StageSolver(abc.ABC):
     def _residual_unless_done(self, x: np.ndarray) -> np.ndarray | float:
         """The last residual of a stage only confirms the end, which is often cheaper to foresee."""
         before, self._iterate = self._iterate, self.fields_in(x).copy()
-        may_end = self._inexact and self._only_f_is_nonlinear and before is not None
+        may_end = self.is_inexact and self._only_energy_is_nonlinear and before is not None
         return 0.0 if may_end and self._is_done(self._iterate - before) else self.residual(x)
 
     def _is_done(self, update: np.ndarray) -> bool:
@@ -177,10 +177,21 @@ class StageSolver(abc.ABC):
         old, new = self.local, LocalTerms(self.scheme, self._iterate * scales)
         self._ahead = new
         bent = new.bulk.slope - old.bulk.slope - mix(old.bulk.curvature, new.points - old.points)
-        squares = self.scheme.integrals(bent * bent) / self.scheme.volume
+        squares = self.scheme.integrals(bent * bent)
+        if self.scheme.boundary.has_energy:
+            squares += self._bent_on_walls((self._iterate - update) * scales, update * scales)
         weights = parallel.row_ranges(self.comm, self._weights)[1] / scales[:, 0]
-        remainder = math.sqrt(np.mean(squares * (compliance * weights) ** 2))
+        remainder = math.sqrt(np.mean(squares * (compliance * weights) ** 2) / self.scheme.volume)
         return error + remainder * moved / self._last_norm < _FORESEEN
+
+    def _bent_on_walls(self, values: np.ndarray, update: np.ndarray) -> np.ndarray:
+        """∫ μ² for what the walls' f′ differs from its tangent, taken as a load on their cells."""
+        scheme, walls = self.scheme, self.scheme.boundary
+        traces, change = walls.traces(values), walls.traces(update)
+        old, new = walls.energy(traces), walls.energy(traces + change)
+        bent = new.load - old.load - walls.mixed(old.curvature, change)
+        squares = parallel.summed(self.comm, (bent * walls.nodal(bent)).sum(axis=(1, 2)))
+        return squares * (scheme.degree + 1) ** 2 / scheme.cell_size
 
     def _create(self, local_size: int) -> PETSc.SNES:
         self._x = PETSc.Vec().createMPI((local_size, None), comm=self.comm)
@@ -222,7 +233,7 @@ class StageSolver(abc.ABC):
         if norm <= rtol * self._first_norm:
             return _Reason.CONVERGED_FNORM_RELATIVE
         update = self.fields_in(snes.getSolutionUpdate().array_r) if iteration else None
-        if self._inexact:
+        if self.is_inexact:
             stol = min(stol, 20 * _ROUND_OFF)  # a faint ripple is smaller than the usual one
             most_iterations = min(most_iterations, _MOST_INEXACT_ITERATIONS * (1 + self._is_damped))
             if self._error(snes, update) <= 1 and iteration:

@@ -12,6 +12,8 @@ from dolfinx_ch.support import parallel
 
 _NEGLIGIBLE = 1e-17
 _MOST_NEWTON_STEPS = 50
+# The relative error of λ: for the energy, and for an iterate that has an error of its own.
+_EXACT, _ROUGH = 1e-16, 1e-6
 
 
 class Sides:
@@ -125,44 +127,53 @@ class Slopes:
         self._across = np.where(
             (keys[self._opposite] == keys ^ 1) & (abs(across) > _NEGLIGIBLE * reach), across, 0
         )
+        self._coupling = float(abs(self._across / np.where(reach, reach, 1)).max())
+
+        basis = self._walls.region.basis
+        self._products = (basis[:, :, None] * basis[:, None, :]).reshape(len(basis), -1)
+        self._by_slope = np.kron(scheme.kappa, np.eye(basis.shape[1]))
+        self._block_reach = np.tile(self._reach, scheme.count)[:, None]
+        self._stiff = scheme.kappa.diagonal()[:, None, None] / self._reach
         self.forget()
 
     def forget(self) -> None:
         self._slopes = np.zeros((self._scheme.count, *self._sides.shape))
 
-    def settle(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    def settle(
+        self, values: np.ndarray, is_rough: bool = False
+    ) -> tuple[np.ndarray, np.ndarray, float]:
         """The load κσ·n on the walls, λ there, and this rank's wall energy."""
-        walls, kappa, sides = self._walls, self._scheme.kappa, self._sides
+        walls, kappa, areas = self._walls, self._scheme.kappa, self._sides.areas
         inside, fixed = self._extrapolated(values), walls.fixed_phi[..., None]
         given = walls.fixed_values()[0] if walls.fixes_phi.any() else 0.0
-        stiff = kappa.diagonal()[:, None, None] / self._reach
-        sizes = np.maximum(*map(abs, parallel.row_ranges(self._scheme.comm, inside)))
+        sizes = parallel.row_ranges(self._scheme.comm, abs(inside))[1][:, None, None] + 1e-300
         slopes, previous = self._slopes, np.inf
+        traces = self._traces(inside, slopes)
         for _ in range(_MOST_NEWTON_STEPS):
-            traces = inside + self._reach * slopes
-            if self._across.any():
-                traces += sides.own(self._across * sides.everyones(slopes)[:, self._opposite])
             wall = walls.energy(traces)
-            balance = np.tensordot(kappa, slopes, 1) + wall.load / sides.areas
-            residual = np.where(fixed, stiff * (traces - given), balance)
-            scales = (sizes[:, None, None] + abs(traces) + 1e-300) * stiff
+            balance = _combined(kappa, slopes) + wall.load / areas
+            residual = np.where(fixed, self._stiff * (traces - given), balance)
+            scales = (sizes + abs(traces)) * self._stiff
             error = parallel.largest(self._scheme.comm, abs(residual) / scales)
             if not np.isfinite(error):
-                slopes = slopes * np.nan
                 break
-            if previous == np.inf or not error < 0.01 * previous:
-                self._linearise(wall.curvature, stiff)
-            if not error > 1e-15 or previous / 2 < error < 1e-12:
-                break
-            slopes, previous = slopes - self._times(self._inverse, residual), error
-        else:
-            slopes = slopes * np.nan
-        self._slopes = np.nan_to_num(slopes)
-        return np.tensordot(kappa, slopes, 1) * sides.areas, traces, wall.value
+            self._linearise(wall.curvature)
+            slopes = slopes - self._times(self._inverse, residual)
+            before, traces = traces, self._traces(inside, slopes)
+            # Newton's method leaves this much. It does not know of the opposite wall.
+            left = error * (error + self._coupling)
+            if left < (_ROUGH if is_rough else _EXACT) or previous / 2 < error < 1e-12:
+                self._slopes = slopes
+                energy = wall.value + float(np.vdot(wall.load, traces - before))
+                return _combined(kappa, slopes) * areas, traces, energy
+            previous = error
+        self.forget()
+        return slopes * np.nan, traces, np.nan
 
     def change(self, values: np.ndarray) -> np.ndarray:
         """The derivative of the first of those, about the last fields."""
-        return self._times(self._response, self._extrapolated(values))
+        slopes = self._times(self._inverse, self._times(self._by_trace, self._extrapolated(values)))
+        return -_combined(self._scheme.kappa, slopes) * self._sides.areas
 
     def spread(self, load: np.ndarray) -> np.ndarray:
         """Eᵀ."""
@@ -172,23 +183,28 @@ class Slopes:
         partial = [self._extrapolation @ row for row in values]
         return self._sides.own(parallel.summed(self._scheme.comm, partial))
 
-    def _linearise(self, curvature: np.ndarray, stiff: np.ndarray) -> None:
-        region, areas, kappa = self._walls.region, self._sides.areas, self._scheme.kappa
-        (facets, nodes), count = areas.shape, len(kappa)
+    def _traces(self, inside: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        traces, sides = inside + self._reach * slopes, self._sides
+        if self._coupling:
+            traces += sides.own(self._across * sides.everyones(slopes)[:, self._opposite])
+        return traces
+
+    def _linearise(self, curvature: np.ndarray) -> None:
+        """Blocks are [facet, field and node, field and node]."""
+        areas, count = self._sides.areas, len(curvature)
+        facets, nodes = areas.shape
         size = count * nodes
-        products = region.basis[:, :, None] * region.basis[:, None, :]
-        by_trace = np.tensordot(curvature * region.weights, products, 1) / areas[:, :, None]
+        by_trace = (curvature * self._walls.region.weights) @ self._products
+        by_trace = by_trace.reshape(count, count, facets, nodes, nodes) / areas[:, :, None]
         by_trace = by_trace.transpose(2, 0, 3, 1, 4).reshape(facets, size, size)
-        by_slope = np.kron(kappa, np.eye(nodes))
-        fixed = np.repeat(self._walls.fixed_phi.T, nodes, axis=1)[..., None]
-        by_trace = np.where(
-            fixed, np.eye(size) * stiff.transpose(1, 0, 2).reshape(facets, size, 1), by_trace
-        )
-        reach = np.tile(self._reach, count)[:, None]
-        self._inverse = np.linalg.inv(
-            np.nan_to_num(np.where(fixed, 0, by_slope) + by_trace * reach)
-        )
-        self._response = -np.tile(areas, count)[..., None] * (by_slope @ self._inverse @ by_trace)
+        by_slope = self._by_slope
+        if self._walls.fixes_phi.any():
+            fixed = np.repeat(self._walls.fixed_phi.T, nodes, axis=1)[..., None]
+            stiff = self._stiff.transpose(1, 0, 2).reshape(facets, size, 1)
+            by_trace = np.where(fixed, np.eye(size) * stiff, by_trace)
+            by_slope = np.where(fixed, 0, by_slope)
+        self._by_trace = by_trace
+        self._inverse = np.linalg.inv(by_slope + by_trace * self._block_reach)
 
     @staticmethod
     def _times(blocks: np.ndarray, nodal: np.ndarray) -> np.ndarray:
@@ -196,6 +212,10 @@ class Slopes:
         return np.einsum(
             "fipjq,jfq->ifp", blocks.reshape(facets, count, nodes, count, nodes), nodal
         )
+
+
+def _combined(kappa: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,jfp->ifp", kappa, slopes)
 
 
 def _end_responses(axis: Axis) -> tuple[np.ndarray, np.ndarray]:

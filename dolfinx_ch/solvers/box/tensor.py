@@ -105,7 +105,8 @@ class Tensor(StageSolver):
             self._set_up()
         mu = self._project(local.bulk.slope)
         if self._slopes:
-            mu -= self._slopes.spread(self._slopes.settle(phi)[0]) / scheme.node_volumes
+            normal = self._slopes.settle(phi, self.is_inexact)[0]
+            mu -= self._slopes.spread(normal) / scheme.node_volumes
         forcing = local.forcing()
         if self._is_modal:
             return self._in_modes(phi - self._means, mu, forcing, self._known) / stage.scales
