@@ -15,8 +15,8 @@ CONVERGED = [318.84, 317.02, 304.12, 209.43, 166.69, 129.88, 111.45, 92.20, 73.9
 PEERS = ROOT / "benchmarks" / "peers"
 # Cells along a side, and atol, at the example's degree of 4.
 OURS = {
-    "dolfinx-ch, uniform": [(20, 3e-3), (24, 1.5e-3), (28, 6e-4), (36, 1e-4)],
-    "dolfinx-ch, perturbed": [(20, 3e-3), (28, 6e-4)],
+    "dolfinx-ch, uniform": [(20, 3e-3), (24, 2e-3), (28, 1e-3), (36, 1e-4)],
+    "dolfinx-ch, perturbed": [(20, 3e-3), (28, 1e-3)],
     "dolfinx-ch, triangles": [(18, 3e-3)],
 }
 # Modes and step. The step must divide the first time, 1.

@@ -2,15 +2,22 @@
 
 import battery_particle
 import bubbles
+import capillary_rise
+import capillary_wave
 import coarsening
 import contact_angles
 import convergence
+import drop_in_shear
+import flow_convergence
+import gallery
 import hele_shaw
 import iteration_tables
 import numpy as np
 import ostwald_ripening
 import pfhub
 import pytest
+import resting_drop
+import rising_bubble
 import shear
 import spinodal_3d
 import transport_stability
@@ -90,6 +97,46 @@ def test_hele_shaw(folder):
     greatest_rise, share_of_flow = hele_shaw.main(folder, quick=True)
     assert greatest_rise < 0
     assert share_of_flow > 0.3
+
+
+def test_flow_convergence(folder):
+    orders = flow_convergence.main(folder, quick=True)
+    phi, velocity, pressure = orders["quadrilaterals, degree 2"][-1]
+    assert [phi, velocity] == pytest.approx([3, 3], abs=0.25)
+    assert pressure > 2
+    assert orders["time"][-1] == pytest.approx(2, abs=0.25)
+
+
+def test_resting_drop(folder):
+    [[error, capillary_number]] = resting_drop.main(folder, quick=True)
+    assert abs(error) < 0.01
+    assert capillary_number < 1e-8
+
+
+def test_rising_bubble(folder):
+    [[speed, height, *_]] = rising_bubble.main(folder, quick=True)
+    assert max(abs(speed), abs(height)) < 0.025
+
+
+def test_capillary_wave(folder):
+    thick, thin = capillary_wave.main(folder, quick=True)[1]
+    assert thin < min(0.6 * thick, 0.04)
+
+
+def test_capillary_rise(folder):
+    assert abs(capillary_rise.main(folder, quick=True)[0]) < 0.03
+
+
+def test_drop_in_shear(folder):
+    [[deformation, angle]] = drop_in_shear.main(folder, quick=True)
+    assert deformation == pytest.approx(1, abs=0.15)
+    assert 35 < angle < 45
+
+
+def test_gallery(folder):
+    runs = gallery.main(folder, quick=True)
+    assert {run.summary["outcome"] for run in runs.values()} == {"finished"}
+    assert (folder / "gallery.png").exists()
 
 
 def test_coarsening(folder):

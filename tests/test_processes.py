@@ -76,6 +76,36 @@ def test_fields_and_walls_resume_on_another_number_of_ranks(case, folder, settin
         assert history[column] == pytest.approx(unbroken[column], rel=1e-6, abs=1e-12)
 
 
+BUBBLE = """
+mesh = { size = [0.5, 1.5, 0.5], cells = [3, 9, 3] }
+model = { epsilon = 0.04, surface_tension = 24.5 }
+fluid = { density = [1000, 100], viscosity = [10, 1], gravity = [0, -0.98, 0] }
+walls = { xmin.velocity = "slip", zmin.velocity = "slip" }
+initial.phi = "tanh((0.3 - sqrt(x^2 + (y - 0.5)^2 + z^2)) / 0.0566)"
+method.degree = 2
+time = { end = 0.3, atol = 1e-2 }
+output = { times = [0.05], pictures = false, integrals.rise = "uy * (1 + phi) / 2" }
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("solver", "tolerance"), [("direct", 1e-6), ("block", 2e-3)])
+def test_a_3d_bubble_rises_alike_when_killed_and_resumed_on_two_ranks(folder, solver, tolerance):
+    case, out = write(folder / "bubble.toml", BUBBLE), folder / "out"
+    setting = f"--set=fluid.solver={solver}"
+    unbroken = history_of(case, setting)
+    process = launch(1, "run", case, "--output", out, setting)
+    wait_for_rows(process, out / "history.csv", unbroken["time"].searchsorted(0.05) + 2)
+    process.kill()
+    finish(process, -signal.SIGKILL)
+    assert ch.load(out).history["time"][-1] < 0.3
+    finish(launch(2, "resume", out))
+    resumed = ch.load(out).history
+    assert unbroken["rise"][-1] > 0.1 * np.pi * 0.3**3 / 3
+    for column in ("rise", "kinetic_energy", "free_energy", "viscous_dissipation"):
+        assert resumed[column][-1] == pytest.approx(unbroken[column][-1], rel=tolerance)
+
+
 @pytest.mark.slow
 def test_a_killed_run_resumes_with_every_row_once(case, folder):
     choose, out = random.Random(0), folder / "out"
