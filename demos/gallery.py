@@ -23,9 +23,8 @@ def main(folder, quick):
     runs = {}
     for name, panel in zip(SHOWN, axes, strict=True):
         saved = runs[name] = run_example(name, folder, *["time.end=1e-3"] * quick)
-        say(
-            f"{name}: {saved.summary['steps']} steps in {saved.summary['seconds']['stepping']:.0f} s"
-        )
+        steps, seconds = saved.summary["steps"], saved.summary["seconds"]["stepping"]
+        say(f"{name}: {steps} steps in {seconds:.0f} s")
         if comm.rank == 0:
             saved.plot(axes=panel)
             for extra in [*panel.child_axes, *filter(None, [panel.get_legend()])]:
