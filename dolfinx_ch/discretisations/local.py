@@ -26,6 +26,8 @@ class LocalTerms:
         if material.mobility_varies:
             groups = (group for group in material.groups if not group.is_conserved)
             self._relaxing = [(group.fields, *group.evaluate(self.points)) for group in groups]
+        # Whether the derivatives below need a change's values at the points.
+        self.needs_points = self._source_slopes is not None or bool(self._relaxing)
 
     def forcing(self) -> np.ndarray | None:
         """Its load, if there is any."""
@@ -34,9 +36,10 @@ class LocalTerms:
             return self._source
         return (0 if self._source is None else self._source) - transport(self._values)
 
-    def forcing_change(self, change: np.ndarray, at_points: np.ndarray) -> np.ndarray | None:
+    def forcing_change(self, change: np.ndarray, at_points: np.ndarray | None) -> np.ndarray | None:
         scheme, load = self._scheme, None
         if self._source_slopes is not None:
+            assert at_points is not None
             load = scheme.load(mix(self._source_slopes, at_points))
         if scheme.transport is not None:
             load = (0 if load is None else load) - scheme.transport(change, with_inflow=False)

@@ -16,10 +16,10 @@ from petsc4py import PETSc
 
 from dolfinx_ch.discretisations import MixedDG
 from dolfinx_ch.discretisations.energy import GradientEnergy
-from dolfinx_ch.discretisations.local import mix
 from dolfinx_ch.meshes.box import box_of
 from dolfinx_ch.solvers.box.conduction import BoxConduction
 from dolfinx_ch.solvers.box.grid import Grid
+from dolfinx_ch.solvers.box.projection import Projection
 from dolfinx_ch.solvers.box.sides import Sides, Slopes
 from dolfinx_ch.solvers.decoupling import Decoupling
 from dolfinx_ch.solvers.newton import Stage, StageSolver
@@ -46,9 +46,7 @@ class Tensor(StageSolver):
             scheme.model.mobility_varies or self._fixes.any() or walls.has_flux.any()
         )
         self._decoupling: Decoupling | None = None
-        # All cells are alike, and Gauss points make M diagonal.
-        cells, per_cell = scheme.cells, scheme.cells.basis.shape[1]
-        self._projection = cells.basis * cells.weights[0, :, None] / scheme.node_volumes[:per_cell]
+        self._project = Projection(scheme)
 
     @functools.cached_property
     def _conduction(self) -> BoxConduction:
@@ -121,8 +119,8 @@ class Tensor(StageSolver):
     def _apply_jacobian(self, x: np.ndarray) -> np.ndarray:
         scheme, walls, local = self.scheme, self.scheme.boundary, self.local
         phi = self.fields_in(x) * self.stage.scales
-        at_points = scheme.at_points(phi)
-        mu = self._project(mix(local.bulk.curvature, at_points))
+        at_points = scheme.at_points(phi) if local.needs_points else None
+        mu = self._project.of_product(local.bulk.curvature, phi)
         if self._slopes:
             mu -= self._slopes.spread(self._slopes.change(phi)) / scheme.node_volumes
         forcing = local.forcing_change(phi, at_points)
@@ -136,13 +134,6 @@ class Tensor(StageSolver):
         )
         outflow = self._conduction(mu, None, inflow, change=phi)
         return self._preconditioned(phi, outflow, forcing, mu, at_points)
-
-    def _project(self, at_points: np.ndarray) -> np.ndarray:
-        if self.scheme.geometry.symmetry:
-            return self.scheme.project(self.scheme.load(at_points))
-        return (at_points.reshape(-1, len(self._projection)) @ self._projection).reshape(
-            len(at_points), -1
-        )
 
     def _conducted(self, phi: np.ndarray, mu: np.ndarray, means: np.ndarray) -> np.ndarray:
         walls, fixed, inflow = self.scheme.boundary, None, None
