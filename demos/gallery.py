@@ -7,9 +7,9 @@ SHOWN = {
     "ternary": 1,
     "block-copolymer": 1,
     "thin-film": 1,
-    "sessile-drop": 1.9,
+    "sessile-drop": 2.67,
     "rising-bubble": 0.5,
-    "rayleigh-taylor": 0.25,
+    "rayleigh-taylor": 0.35,
 }
 ALONE = {
     "ternary": "ternary.png",
@@ -19,7 +19,7 @@ ALONE = {
 
 
 def main(folder, quick):
-    figure, axes = panels(1, len(SHOWN), (12, 2.5), width_ratios=list(SHOWN.values()))
+    figure, axes = panels(1, len(SHOWN), (12, 2.3), width_ratios=list(SHOWN.values()))
     runs = {}
     for name, panel in zip(SHOWN, axes, strict=True):
         saved = runs[name] = run_example(name, folder, *["time.end=1e-3"] * quick)
@@ -29,7 +29,7 @@ def main(folder, quick):
             saved.plot(axes=panel)
             for extra in [*panel.child_axes, *filter(None, [panel.get_legend()])]:
                 extra.remove()
-            panel.set_title(name, fontsize=10)
+            panel.set_title(name.replace("-", "-\n") if SHOWN[name] < 1 else name, fontsize=10)
             panel.set_axis_off()
             if name in ALONE:
                 saved.plot(folder / ALONE[name], dpi=90)

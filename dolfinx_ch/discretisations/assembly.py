@@ -124,8 +124,9 @@ def multiply(mat: PETSc.Mat, values: np.ndarray) -> np.ndarray:
     return product
 
 
-def solve(ksp: PETSc.KSP, load: np.ndarray) -> np.ndarray:
-    solution, size = np.zeros(len(load)), ksp.getOperators()[0].getSize()[0]
+def solve(ksp: PETSc.KSP, load: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    solution = np.zeros(len(load)) if out is None else out
+    size = ksp.getOperators()[0].getSize()[0]
     with as_vec(ksp.comm, load, size) as b, as_vec(ksp.comm, solution, size) as x:
         ksp.solve(b, x)
     return solution

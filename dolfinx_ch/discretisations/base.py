@@ -181,6 +181,13 @@ class Discretisation(abc.ABC):
         """M values, in a discontinuous space."""
         return values * self.node_volumes if self._mass is None else self._mass[0] @ values
 
+    def add_weighed(self, values: np.ndarray, loads: np.ndarray) -> None:
+        """Add M values to the start of each row of `loads`."""
+        if self._mass is None:
+            loads[:, : values.shape[1]] += values * self.node_volumes
+        else:
+            self._mass[0].add_product(np.ascontiguousarray(values), loads)
+
     def project(self, load: np.ndarray) -> np.ndarray:
         """M⁻¹ load."""
         return load / self.node_volumes if self._mass is None else self._mass[1] @ load
@@ -192,7 +199,7 @@ class Discretisation(abc.ABC):
         diagonal = np.einsum("cii->ci", blocks)
         if (abs(abs(blocks).sum(axis=2) - diagonal) <= 1e-13 * diagonal).all():
             return None
-        return CellBlocks(blocks), CellBlocks(inverted(blocks.copy()))
+        return CellBlocks(blocks).shared(), CellBlocks(inverted(blocks.copy())).shared()
 
     def energy(
         self,

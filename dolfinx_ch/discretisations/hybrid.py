@@ -103,11 +103,11 @@ class Hybrid:
         """With the mean of the two cells' values as each trace."""
         rows = np.ascontiguousarray(values)
         wide = (self._spreading.add_product(row, np.zeros(self.width)) for row in rows)
-        return np.array([self.traces.summed(row) for row in wide]) / self._sharing
+        return np.array([self.traces.summed(row) for row in wide]) * self._shares
 
     def gathered(self, load: np.ndarray) -> np.ndarray:
         """The transpose of `extended`, on one row."""
-        wide = self.traces.widened(load / self._sharing)
+        wide = self.traces.widened(load * self._shares)
         return self._gathering.add_product(wide, np.zeros(self.split))
 
     def metric(self, part: slice = slice(None)) -> np.ndarray:
@@ -197,8 +197,8 @@ class Hybrid:
         return CellBlocks(self._extension.T[None], None, self.places)
 
     @functools.cached_property
-    def _sharing(self) -> np.ndarray:
-        return np.maximum(self.assembled(np.ones(self.places.shape)), 1)
+    def _shares(self) -> np.ndarray:
+        return 1 / np.maximum(self.assembled(np.ones(self.places.shape)), 1)
 
     def _scalar_shapes(self, derivatives: int, points: np.ndarray) -> np.ndarray:
         element = self._scheme.space.ufl_element().basix_element

@@ -99,6 +99,7 @@ class Factors:
             )
         self._frozen["diffusivity"] = np.asarray(weight * now.mobility)
         self._weight, self._kappa, self._mobility = weight, now.kappa, typical
+        self._over_weighted = 1 / (weight * self._gamma)
         self._first, self._has_transport = self._second, now.has_transport
         if differ:
             problem = HelmholtzProblem(
@@ -110,25 +111,27 @@ class Factors:
             )
             self._first = self._inverse("first", problem)
 
-    def apply(self, evolution: np.ndarray, potential: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The changes of φ and μ that answer the residuals of their two equations."""
+    def apply(
+        self, evolution: np.ndarray, potential: np.ndarray, phi: np.ndarray, mu: np.ndarray
+    ) -> None:
+        """Set `phi` and `mu` to the changes that answer the two residuals, which are overwritten."""
         scheme, split = self._scheme, self._scheme.hybrid.split
         if not self._is_conserved:
-            return self._apply_single(evolution, potential)
+            phi[:], mu[:] = self._apply_single(evolution, potential)
+            return
         # The traces' rows nearly cancel the cells' where φ is smooth, so they go together.
-        gathered = scheme.hybrid.gathered(potential)
-        load = evolution.copy()
+        gathered, load = scheme.hybrid.gathered(potential), evolution
         if self._over_gamma is None:
-            load[:split] += gathered / (self._weight * self._gamma)
+            load[:split] += gathered * self._over_weighted
         else:
             self._over_gamma.add_product(gathered / self._weight, load)
         if self._has_transport:
             carried = scheme.project(gathered[None])[0] / self._gamma
             load[:split] += scheme.forms.transport[self._field] @ carried
-        mu = self._first.solve(load) / self._mobility
-        load = -potential
-        load[:split] += scheme.weigh(mu[None, :split])[0]
-        return self._second.solve(load) / self._kappa, mu
+        np.multiply(self._first.solve(load), 1 / self._mobility, out=mu)
+        load = np.negative(potential, out=potential)
+        scheme.add_weighed(mu[None, :split], load[None])
+        np.multiply(self._second.solve(load), 1 / self._kappa, out=phi)
 
     def _freeze(self, gamma: np.ndarray) -> np.ndarray:
         """Keep Γ and Γ⁻¹, and give the shift. Values at the points make them a block per cell."""

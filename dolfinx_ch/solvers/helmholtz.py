@@ -72,7 +72,9 @@ class Condensed:
     def solve(self, load: np.ndarray) -> np.ndarray:
         hybrid, split = self._hybrid, self._hybrid.split
         result = hybrid.traces.summed(self._down.add_product(load, np.zeros(hybrid.width)))
-        result[split:] = solve(self._ksp, (result[split:] + load[split:]) / self._unit)
+        reduced = result[split:] + load[split:]
+        reduced *= 1 / self._unit
+        solve(self._ksp, reduced, out=result[split:])
         result[self._fixed] = 0
         return self._up.add_product(hybrid.traces.widened(result), result)
 

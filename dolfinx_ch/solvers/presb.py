@@ -1,7 +1,6 @@
 """The stage solvers for any mesh and mobility. Their unknowns are φ and μ, with their traces."""
 
 import math
-from collections import deque
 from typing import ClassVar
 
 import numpy as np
@@ -22,7 +21,7 @@ from dolfinx_ch.support import parallel
 
 # How much μ and the traces count beside φ in the Krylov norm.
 _AUXILIARY_WEIGHT = 0.2
-_REMEMBERED_STAGES = 4
+_REMEMBERED_MOVES = 3
 
 
 class Presb(StageSolver):
@@ -47,24 +46,29 @@ class Presb(StageSolver):
         self._shape = (2, scheme.count, self._hybrid.size)
         self._fixed = np.flatnonzero([self._hybrid.fixed_phi, self._hybrid.fixed_mu])
         self._fixed_rows = np.flatnonzero([self._hybrid.fixed_mu, self._hybrid.fixed_phi])
-        self._past: deque[np.ndarray] = deque(maxlen=_REMEMBERED_STAGES)
+        # The last stage's solution, and the changes between those before it, in any order.
+        self._remembered, self._last = 0, np.empty(0)
+        self._moves = np.empty((_REMEMBERED_MOVES, *self._shape))
         self._decoupling: Decoupling | None = None
 
     def forget(self) -> None:
-        self._past.clear()
-        self._decoupling = None
+        self._remembered, self._decoupling = 0, None
         for factors in self._factors:
             factors.forget()
 
     def remember(self, x: np.ndarray) -> None:
-        self._past.append(x.reshape(self._shape) * self._units)
+        state = x.reshape(self._shape) * self._units
+        if self._remembered:
+            oldest = self._moves[(self._remembered - 1) % _REMEMBERED_MOVES]
+            np.subtract(state, self._last, out=oldest)
+        self._remembered, self._last = self._remembered + 1, state
 
     def gradient_energy(self, values: np.ndarray) -> GradientEnergy:
-        near = self._continued(self._past[-1][:1].copy(), values)[0] if self._past else None
+        near = self._continued(self._last[:1].copy(), values)[0] if self._remembered else None
         return settled_phi(self.scheme, values, near)[1]
 
     def chemical_potential(self, values: np.ndarray) -> np.ndarray:
-        return self._past[-1][1, :, : self._hybrid.split]
+        return self._last[1, :, : self._hybrid.split]
 
     def compliance(self) -> np.ndarray | None:
         is_plain = self._decoupling is not None and self._decoupling.is_identity
@@ -93,7 +97,6 @@ class Presb(StageSolver):
         self._units[:] = stage.scales / _AUXILIARY_WEIGHT
         self._units[0, :, : hybrid.split] = stage.scales
         self._units[1] *= np.array(stiffness)[:, None]
-        self._state = state
         return state / self._units
 
     def residual(self, x: np.ndarray) -> np.ndarray:
@@ -146,9 +149,9 @@ class Presb(StageSolver):
         """M moved / a + Kμ and Mμ − κLφ. With a `change` at the points, K is differentiated too."""
         scheme, hybrid, count = self.scheme, self._hybrid, self.scheme.count
         pair = np.empty(self._shape)
-        pair[1] = mix(-scheme.kappa, state[0])
+        _combine(-scheme.kappa, state[0], pair[1])
         if scheme.model.conserved.all() and not scheme.material.mobility_varies:
-            pair[0] = mix(scheme.material.mobility, state[1])
+            _combine(scheme.material.mobility, state[1], pair[0])
             rows = hybrid.laplacian(pair.reshape(2 * count, -1)).reshape(self._shape)
         else:
             rows, conduction = pair, self._conduction
@@ -156,8 +159,8 @@ class Presb(StageSolver):
                 conduction(state[1]) if change is None else conduction.change(state[1], change)
             )
             rows[1] = hybrid.laplacian(pair[1])
-        weighed = scheme.weigh(np.concatenate([moved / self.stage.weight, mu]))
-        rows[:, :, : hybrid.split] += weighed.reshape(2, count, -1)
+        scheme.add_weighed(moved / self.stage.weight, rows[0])
+        scheme.add_weighed(mu, rows[1])
         return rows
 
     def _preconditioned(self, rows: np.ndarray) -> np.ndarray:
@@ -166,7 +169,7 @@ class Presb(StageSolver):
         apart, result = self._decoupling, np.empty(self._shape)
         evolution, potential = apart.psi(rows[0]), apart.nu(rows[1])
         for field, factors in enumerate(self._factors):
-            result[0, field], result[1, field] = factors.apply(evolution[field], potential[field])
+            factors.apply(evolution[field], potential[field], *result[:, field])
         if not apart.is_identity:
             result[0], result[1] = apart.phi(result[0]), apart.mu(result[1])
         result /= self._units
@@ -175,26 +178,25 @@ class Presb(StageSolver):
     def _first_iterate(self, stage: Stage) -> np.ndarray:
         """The guess, with the traces and μ of the blend of past stages that is nearest to it."""
         scheme, hybrid, split = self.scheme, self._hybrid, self._hybrid.split
-        if not self._past:
+        if not self._remembered:
             phi, gradient = settled_phi(scheme, stage.guess)
             slope = scheme.material.potential(scheme.at_points(stage.guess)).slope
             mu = hybrid.extended(scheme.project(scheme.load(slope) + gradient.load))
             state = np.array([phi + scheme.means(stage.guess)[:, None], mu])
             state[0, :, :split] = stage.guess
             return state
-        *earlier, last = self._past
-        state = last.copy()
-        if earlier:
-            ends = [past[0, :, :split] for past in earlier] + [stage.guess]
-            moves = np.array([((end - last[0, :, :split]) / stage.scales).ravel() for end in ends])
-            products = parallel.summed(self.comm, moves[:-1] @ moves.T)
+        state = self._last.copy()
+        if count := min(self._remembered - 1, len(self._moves)):
+            moves, weights = self._moves[:count], stage.scales**-2.0
+            wanted = (stage.guess - self._last[0, :, :split]) * weights
+            own = moves[:, 0, :, :split].swapaxes(0, 1)
+            products = sum(w * (m @ m.T) for w, m in zip(weights, own, strict=True))
+            along = sum(map(np.matmul, own, wanted))
+            *products, along = parallel.summed(self.comm, [*products, along])
             # A little damping, since past stages lie almost on a line.
-            damping = 1e-9 * products.diagonal().max() * np.eye(len(earlier))
+            damping = 1e-9 * np.max(products) * np.eye(count)
             if damping.any():
-                shares = np.linalg.solve(products[:, :-1] + damping, products[:, -1])
-                move = np.empty_like(last)
-                for share, past in zip(shares, earlier, strict=True):
-                    state += np.multiply(np.subtract(past, last, out=move), share, out=move)
+                state += np.tensordot(np.linalg.solve(products + damping, along), moves, 1)
         return self._continued(state, stage.guess)
 
     def _continued(self, state: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -257,6 +259,10 @@ class Presb(StageSolver):
         region = self.scheme.boundary.region
         diagonal = (np.maximum(slopes, 0) * region.weights) @ region.basis**2
         return self._hybrid.from_walls(diagonal)
+
+
+def _combine(matrix: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
+    (np.multiply if len(matrix) == 1 else np.matmul)(matrix, rows, out=out)
 
 
 class PresbLU(Presb):
