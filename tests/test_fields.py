@@ -248,3 +248,9 @@ def test_a_bad_model_is_refused_by_its_key(given, cause):
 def test_a_field_without_an_initial_value_is_refused():
     with pytest.raises(ch.InputError, match=r"initial\.b is missing"):
         ch.Simulation(unit_box(6), pair(), {"a": 0})
+
+
+def test_listing_every_component_of_a_blend_draws_a_warning():
+    model = pair(potential=ch.flory_huggins(3))
+    with pytest.warns(ch.SimulationWarning, match="but the last"):
+        ch.Simulation(unit_box(4, "interval"), model, {"a": 0.3, "b": 0.7})

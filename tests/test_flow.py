@@ -378,6 +378,11 @@ def test_what_cannot_hold_a_fluid_is_refused():
             ch.Simulation(mesh, given, 0.5, **options)
 
 
+def test_a_great_ratio_of_viscosities_draws_a_warning():
+    with pytest.warns(ch.SimulationWarning, match="false currents"):
+        bubble(viscosity=(1, 1e-4))
+
+
 def test_a_start_that_crosses_a_wall_is_mended_with_a_warning():
     with pytest.warns(ch.SimulationWarning, match="initial.velocity"):
         simulation = one_phase(unit_box(3, periodic="x"), {"other": SLIP}, (1, 1))

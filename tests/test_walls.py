@@ -213,3 +213,8 @@ def test_a_wall_may_be_given_by_position_or_by_tags():
 def test_bad_walls_are_refused(walls, more, cause):
     with pytest.raises(ch.InputError, match=cause):
         ch.Simulation(unit_box(6, periodic="x"), ch.Model(epsilon=0.1, walls=walls, **more), 0.1)
+
+
+def test_an_angle_in_radians_draws_a_warning():
+    with pytest.warns(ch.SimulationWarning, match="radians"):
+        ch.Model(epsilon=0.1, walls={"ymin": Wall(contact_angle=np.pi / 3)})

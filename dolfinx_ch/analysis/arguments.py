@@ -10,7 +10,7 @@ ROUND_OFF = 1e-12
 
 def scalar_field(phi: Any) -> Field:
     if (field := Field.of(phi)).is_vector:
-        raise InputError("phi is a vector. Give a scalar field, such as simulation.phi.")
+        raise InputError("This field is a vector. Only scalar fields can be measured.")
     return field
 
 

@@ -54,9 +54,7 @@ class Laws:
 
     def require_per_axis(self, key: str, given: Any) -> None:
         if given is not None and (not isinstance(given, list) or len(given) != len(self.axes)):
-            raise InputError(
-                f"{key} = {given!r:.80}: give {len(self.axes)} formulas, one per axis."
-            )
+            raise InputError(f"{key} = {given!r:.80}: give {len(self.axes)} entries, one per axis.")
 
 
 def _components(formula: Formula, symbols: Mapping[str, Any]) -> dict[str, Any]:

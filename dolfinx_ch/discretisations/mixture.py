@@ -94,8 +94,8 @@ class Mixture:
             if self.phases is None and isinstance(getattr(self._fluid, name), tuple):
                 raise InputError(
                     f"fluid.{name} has a value for each of two phases, and this free energy does "
-                    f"not give {self._scheme.model.fields[0]} two fixed ones. Give a formula in "
-                    "the fields."
+                    f"not give the field {self._scheme.model.fields[0]!r} two fixed ones. Give a "
+                    "formula in the fields."
                 )
         if fault := self.fault(self.matter(values)):
             raise InputError(

@@ -99,10 +99,14 @@ def two_phases(scheme: "Discretisation", values: np.ndarray, key: str) -> Phases
     curvature = program.outputs[1 + scheme.count]
     leaves = [program.steps[number] for number in program.needed_for([curvature])]
     mixed = (program.steps[n] for n in program.outputs[2 + scheme.count : 1 + 2 * scheme.count])
+    remedy = (
+        f"Give {key.replace('contact_angle', 'energy')} instead."
+        if "contact_angle" in key
+        else "Give the potential and kappa in the units of an energy instead."
+    )
     if program.leaves[curvature] & {"x", "time", "sample"}:
         raise InputError(
-            f"{key} needs a potential whose two phases are the same everywhere and always. Give "
-            "the free energy, and a wall's energy, in their own units."
+            f"{key} needs a potential whose two phases are the same everywhere and always. {remedy}"
         )
     if (
         any(step[0] == "phi" and step[1] for step in leaves)
@@ -110,8 +114,8 @@ def two_phases(scheme: "Discretisation", values: np.ndarray, key: str) -> Phases
         or kappa[0, 1:].any()
     ):
         raise InputError(
-            f"{key} is for the first field, {field}, and needs a free energy that does not couple "
-            "it to the others. Give the free energy, and a wall's energy, in their own units."
+            f"{key} is for the first field, {field!r}, and needs a free energy that does not couple "
+            f"it to the others. {remedy}"
         )
     low, high = parallel.row_ranges(comm, values)
     phases = coexisting(_along_first(scheme, scheme.means(values)), kappa[0, 0], low[0], high[0])

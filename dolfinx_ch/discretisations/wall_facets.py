@@ -30,7 +30,7 @@ def locate_walls(scheme: "Discretisation") -> dict[str, Located]:
             chosen = _chosen(scheme, name, wall.where, cells, facets)
         elif name in periodic_sides(scheme.mesh):
             raise InputError(
-                f"walls.{name} is a periodic side, so it is no wall. {_choices(name, named)}"
+                f"walls.{name} is a periodic side, so it is no wall. {_choices('', named)}"
             )
         elif name in named:
             chosen = np.isin(numbers, named[name])

@@ -1,11 +1,12 @@
 """Conditions on a part of the boundary."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 from dolfinx_ch.physics.fields import Names
 from dolfinx_ch.physics.matrices import is_list, is_number, per_field
-from dolfinx_ch.support.errors import InputError, finite, suggestion
+from dolfinx_ch.support.errors import InputError, finite, suggestion, warn
 
 _KEYS = ("contact_angle", "energy", "flux", "inflow", "velocity")
 
@@ -107,6 +108,8 @@ def _check(key: str, wall: Wall, names: Names, nonconserved: tuple[str, ...]) ->
         angle = wall.contact_angle
         if is_number(angle) and not 0 <= finite(f"{key}.contact_angle", angle) <= 180:
             raise InputError(f"{key}.contact_angle = {angle}: give degrees from 0 to 180.")
+        if is_number(angle) and angle <= math.pi and angle % 0.5:
+            warn(f"{key}.contact_angle = {angle:.4g} looks like radians, and is taken as degrees.")
     if wall.energy is not None and all(field in wall.fixed for field in fields):
         refuse("energy", fields[0])
     for name, given in (("flux", wall.flux), ("inflow", wall.inflow)):

@@ -30,6 +30,11 @@ def check_fractions(scheme: Discretisation, fields: np.ndarray) -> None:
                 "fraction. Start between 0 and 1."
             )
             return
+    if len(fields) > 1 and ranges[0][-1] > 1 - 1e-6:
+        warn(
+            f"The initial {names[-1]} is 1 everywhere. This potential implies a further component, "
+            "which is then absent. List all the components but the last as fields."
+        )
 
 
 class Checks:
@@ -54,10 +59,12 @@ class Checks:
         scheme = self._scheme
         self._narrow((-energy.least_curvature / scheme.kappa.diagonal()).max())
         needed = self.width * (scheme.degree + (not scheme.continuous)) / _LEAST_NODES_PER_WIDTH
+        if scheme.dim > 1 and scheme.mesh.topology.cell_name() in ("triangle", "tetrahedron"):
+            needed /= math.sqrt(2)  # their slanted edges are longer
         if self.cell_size > needed:
             self._warn(
                 "coarse",
-                f"{self._comparison()} Interfaces will stick to the mesh. Use cells of at most "
+                f"{self._comparison()} Interfaces will stick to the mesh. Use cells well below "
                 f"{needed:.3g}, a higher degree, or a larger kappa.",
             )
         if not self._flow_checked:

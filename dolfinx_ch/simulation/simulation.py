@@ -283,9 +283,9 @@ class Simulation(Viewable):
         facts = self._checks.facts()
         for name, area in wall_areas(self._scheme).items():
             wall = self.model.walls.get(name)
-            facts[f"wall {name}"] = (
-                f"area {area:.6g}; {(wall and wall.description()) or 'closed and neutral'}"
-            )
+            condition = (wall and wall.description()) or "closed and neutral"
+            grips = self.model.fluid and (wall is None or wall.velocity is None)
+            facts[f"wall {name}"] = f"area {area:.6g}; {condition}{'; no-slip' if grips else ''}"
         return facts | self.system.more_facts(self.state)
 
     def try_options(self) -> None:

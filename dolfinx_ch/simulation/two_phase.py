@@ -34,6 +34,7 @@ _FIXED_STEP_TOLERANCE, _ROUND_OFF = 1e-8, 1e-13
 _FIRST_STEP_SHARE, _FIRST_TOLERANCES = 0.01, 30
 _INSTANT = 1e-7
 _NOTABLE_CHANGE = 0.1
+_MOST_VISCOSITY_RATIO = 200
 
 
 class TwoPhaseSystem(PhaseSystem):
@@ -77,6 +78,7 @@ class TwoPhaseSystem(PhaseSystem):
         if scheme.model.mobility is None:
             mobility, self._mobility_reason = default_mobility(flow, self.scales)
             scheme.set_mobility(mobility)
+        self._check_viscosities(fields)
         self._stage = FlowStage(flow, self._solver, self.scales.speed)
         state = self._started(0.0, self.flat(fields), given)
         change = flow.values(self.velocity(state.values)) - given
@@ -289,6 +291,20 @@ class TwoPhaseSystem(PhaseSystem):
                     motion
                 )
         return state
+
+    def _check_viscosities(self, fields: np.ndarray) -> None:
+        """An interface's tail pulls a little on the thin side, and that flows as 1/η."""
+        comm, values = self.scheme.comm, self.flow.fluid.viscosity
+        if callable(values):
+            values = self.flow.mixture.matter(fields).viscosity.inside
+        values = np.atleast_1d(values)
+        ratio = parallel.largest(comm, values) / parallel.smallest(comm, values)
+        if ratio > _MOST_VISCOSITY_RATIO and self.scales.tension > 0:
+            warn(
+                f"fluid.viscosity differs {ratio:.3g}-fold across an interface. A diffuse "
+                "interface then drives false currents in the thinner fluid. If that is the "
+                "inside of a bubble, raise its viscosity to 1/100 of the other."
+            )
 
     def _check_held(self, balance: Balance) -> None:
         if self._has_inertia or self.flow.walls.grips:
