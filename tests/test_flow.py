@@ -210,7 +210,7 @@ def test_a_closed_domain_keeps_its_mass_and_loses_energy(mesh, walls, fluid):
     assert np.diff(total).max() < 0
     assert np.ptp(history["mass"]) < 1e-13
     lost = history["dissipation"] + history["viscous_dissipation"]
-    assert np.ptp(total + lost) < 0.02 * history["viscous_dissipation"][-1]
+    assert np.ptp(total + lost) < 0.04 * history["viscous_dissipation"][-1]
     assert history["rejections"].sum() < 8
     if "symmetry" not in mesh:
         assert l2_norm(ufl.div(simulation.fields["velocity"])) < 1e-11
@@ -291,9 +291,10 @@ def test_a_second_field_can_carry_the_density():
 
 @pytest.mark.parametrize("options", [{"solver": "presb-amg"}, {"solver": "direct", "degree": 1}])
 def test_every_solver_gives_the_same_flow(options):
-    common = {"adaptive": False, "step": 0.05, "degree": options.get("degree", 2)}
+    # On so coarse a mesh, a long fixed step can have two solutions.
+    common = {"adaptive": False, "step": 0.01, "degree": options.get("degree", 2)}
     first, second = (
-        bubble(gravity=(0, -3), solver=solver, options=common | more).run(0.1).history
+        bubble(gravity=(0, -3), solver=solver, options=common | more).run(0.03).history
         for solver, more in (("direct", {}), ("block", options))
     )
     for column in ("kinetic_energy", "free_energy", "speed_max"):

@@ -31,7 +31,7 @@ class MomentumForm:
         self.dx, self.dS = (scheme.forms.measure(kind, finer) for kind in ("dx", "dS"))
         self.ds = scheme.forms.measure("ds", finer, subdomain_data=self._tags())
         moving = enumerate(flow.wall_velocities.values(), _NO_SLIP + 1)
-        self._gripping: list[tuple[Weighted, Any]] = [(self.ds(_NO_SLIP), 0 * self._u)]
+        self._gripping: list[tuple[Weighted, Any]] = [(self.ds(_NO_SLIP), ufl.zero(scheme.dim))]
         self._gripping += [(self.ds(tag), ufl.as_vector(given)) for tag, given in moving]
 
     def inertia(self, acceleration: Any, rates: list[Any]) -> ufl.Form:

@@ -97,7 +97,7 @@ class FlowWalls:
         if abs(net) > _MOST_IMBALANCE * gross + 1e-12 * parallel.total(self._comm, speeds):
             raise InputError(
                 f"walls.{', walls.'.join(self._moving)}: the velocity gives a net "
-                f"{'outflow' if net > 0 else 'inflow'} ({abs(net):.3g} at one moment), and the fluid "
-                'is incompressible. Balance it, or give a wall velocity = "open" as an outlet.'
+                f"{'outflow' if net > 0 else 'inflow'} of {abs(net):.3g}, and the fluid is "
+                'incompressible. Balance it at all times, or give a wall velocity = "open".'
             )
         return flux - abs(flux) * (net / gross) if gross else flux

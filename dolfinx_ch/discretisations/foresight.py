@@ -89,7 +89,7 @@ class Foresight:
             if name == "time":
                 found[number] = starts[:, None], ends[:, None]
             elif name in LEAVES:
-                value = self._x[step[1]] if name == "x" else np.float64(self._program.value(step))
+                value = self._x[step[1]] if name == "x" else np.array(self._program.value(step))
                 found[number] = value, value
             elif name == "*" and operands[0] == operands[1]:
                 low, high = _magnitude(*found[operands[0]])

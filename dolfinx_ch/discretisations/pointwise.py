@@ -81,7 +81,7 @@ class Pointwise:
 
     @functools.cached_property
     def _kernel(self) -> Kernels:
-        before, inside = [], []
+        before, inside = list[str](), list[str]()
         names = {number: f"v{place}" for place, number in enumerate(self._needed)}
         for number in self._needed:
             name, *operands = step = self.program.steps[number]

@@ -114,8 +114,8 @@ def two_phases(scheme: "Discretisation", values: np.ndarray, key: str) -> Phases
         or kappa[0, 1:].any()
     ):
         raise InputError(
-            f"{key} is for the first field, {field!r}, and needs a free energy that does not couple "
-            f"it to the others. {remedy}"
+            f"{key} is for the first field, {field!r}, and needs a free energy that does not "
+            f"couple it to the others. {remedy}"
         )
     low, high = parallel.row_ranges(comm, values)
     phases = coexisting(_along_first(scheme, scheme.means(values)), kappa[0, 0], low[0], high[0])

@@ -106,7 +106,7 @@ def _conjugate_gradients(
         if not error > max(limit, _EXACT * first):
             break
         product = operator(direction)
-        length = np.float64(error) / parallel.total(comm, np.vdot(direction, product))
+        length = np.float64(error) / parallel.total(comm, float(np.vdot(direction, product)))
         solution += length * direction
         residual -= length * product
         smoothed = precondition(residual)

@@ -81,7 +81,7 @@ def _chosen(
     scheme: "Discretisation", name: str, where: Any, cells: np.ndarray, facets: np.ndarray
 ) -> np.ndarray:
     if not callable(where):
-        tags, value = where if isinstance(where, tuple | list) and len(where) == 2 else (None, None)
+        tags, value = where if isinstance(where, tuple | list) and len(where) == 2 else (None, 0)
         if getattr(tags, "dim", None) != scheme.dim - 1:
             raise InputError(
                 f"walls.{name}.where = {where!r:.80}: give a function of x, or (tags of the "

@@ -45,7 +45,7 @@ def _tangent(potential: Potential, values: np.ndarray) -> tuple[float, float] | 
     x, energy = values[inside], table[0, inside]
     hull: list[int] = []
     for point in range(len(x)):
-        while len(hull) > 1 and _is_above(x, energy, *hull[-2:], point):
+        while len(hull) > 1 and _is_above(x, energy, hull[-2], hull[-1], point):
             hull.pop()
         hull.append(point)
     widest = np.diff(hull).argmax()

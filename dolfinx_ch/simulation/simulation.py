@@ -23,6 +23,7 @@ from dolfinx_ch.simulation.result import Result, Viewable
 from dolfinx_ch.simulation.sanity import Checks, check_fractions
 from dolfinx_ch.simulation.schedule import Schedule
 from dolfinx_ch.simulation.setup import discretised, initial_fields, system_for
+from dolfinx_ch.simulation.snapshot import Snapshot
 from dolfinx_ch.simulation.tolerance import Tolerance
 from dolfinx_ch.solvers.options import Options
 from dolfinx_ch.solvers.relay import Relay
@@ -65,6 +66,8 @@ class Simulation(Viewable):
     Attributes:
         phi: The first field. Each step updates it in place, and starts from any change made to it.
     """
+
+    _now: _Now
 
     def __init__(
         self,
@@ -260,11 +263,11 @@ class Simulation(Viewable):
             self._now = self._now._replace(state=replace(self.state, energy=energy))
             self._published = self.state if is_published else None
 
-    def snapshot(self) -> snapshot.Snapshot:
+    def snapshot(self) -> Snapshot:
         self._adopt_changes()
         return snapshot.taken(self.system, self.state, self._march.controller, self.rows)
 
-    def restore(self, saved: "snapshot.Snapshot") -> None:
+    def restore(self, saved: Snapshot) -> None:
         self._adopt_changes()
         state = snapshot.resumed(self.system, self._march.controller, saved)
         # Rows of an older run, or of one without these integrals, lack columns.

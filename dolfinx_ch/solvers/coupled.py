@@ -81,7 +81,7 @@ class CoupledSystem:
             nodes.assign(field, values)
 
     def residual(self) -> Parts:
-        rows = {
+        rows: dict[fem.Function, Any] = {
             field: sum(term.factor * term.value() for term in terms)
             for field, terms in self.forms.equations.items()
         }

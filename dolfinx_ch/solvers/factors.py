@@ -11,6 +11,7 @@ that is not conserved has K = dM, and needs only one.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -36,7 +37,7 @@ class Coefficients:
     weight: float
     kappa: float
     curvature: np.ndarray
-    mobility: np.ndarray | float
+    mobility: Any
     has_transport: bool
     phi_robin: np.ndarray | None
     mu_robin: np.ndarray | None
@@ -44,6 +45,9 @@ class Coefficients:
 
 class Factors:
     """`make` gives a Helmholtz solver, for problems with transport or without."""
+
+    _has_transport: bool
+    _mobility: Any
 
     def __init__(self, scheme: MixedDG, field: int, make: Callable[[bool], Helmholtz]) -> None:
         self._scheme, self._field, self._make = scheme, field, make
@@ -114,7 +118,7 @@ class Factors:
     def apply(
         self, evolution: np.ndarray, potential: np.ndarray, phi: np.ndarray, mu: np.ndarray
     ) -> None:
-        """Set `phi` and `mu` to the changes that answer the two residuals, which are overwritten."""
+        """Set `phi` and `mu` to the changes that answer both residuals. Those are overwritten."""
         scheme, split = self._scheme, self._scheme.hybrid.split
         if not self._is_conserved:
             phi[:], mu[:] = self._apply_single(evolution, potential)

@@ -39,6 +39,9 @@ class Helmholtz(Protocol):
 class Condensed:
     """Eliminating each cell's own unknowns leaves a sparse, definite matrix on the traces."""
 
+    _down: CellBlocks
+    _up: CellBlocks
+
     def __init__(self, scheme: MixedDG, invert: Invert) -> None:
         self._scheme, self._hybrid, self._invert = scheme, scheme.hybrid, invert
         hybrid = scheme.hybrid

@@ -113,7 +113,7 @@ class StageSolver(abc.ABC):
     def forget(self) -> None:  # noqa: B027
         """Drop what earlier stages left, so that what follows depends on the state alone."""
 
-    def shell(self, action: Callable[[np.ndarray], np.ndarray]) -> "Shell":
+    def shell(self, action: Callable[[np.ndarray], Any]) -> "Shell":
         return Shell(weakly(self._guarded), weakly(action))
 
     def solve(self, stage: Stage) -> Solution:
@@ -238,8 +238,8 @@ class StageSolver(abc.ABC):
             most_iterations = min(most_iterations, _MOST_INEXACT_ITERATIONS * (1 + self._is_damped))
             if self._error(snes, update) <= 1 and iteration:
                 return _Reason.CONVERGED_SNORM_RELATIVE
-        is_whole = update is not None and not self._is_damped
-        if is_whole and parallel.rms(self.comm, np.ravel(update)) <= stol * self._size:
+        whole = None if self._is_damped else update
+        if whole is not None and parallel.rms(self.comm, whole.ravel()) <= stol * self._size:
             return _Reason.CONVERGED_SNORM_RELATIVE
         if iteration >= most_iterations:
             return _Reason.DIVERGED_MAX_IT

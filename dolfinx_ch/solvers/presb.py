@@ -190,9 +190,11 @@ class Presb(StageSolver):
             moves, weights = self._moves[:count], stage.scales**-2.0
             wanted = (stage.guess - self._last[0, :, :split]) * weights
             own = moves[:, 0, :, :split].swapaxes(0, 1)
-            products = sum(w * (m @ m.T) for w, m in zip(weights, own, strict=True))
-            along = sum(map(np.matmul, own, wanted))
-            *products, along = parallel.summed(self.comm, [*products, along])
+            rows = [
+                np.vstack([weight * (m @ m.T), m @ target])
+                for weight, m, target in zip(weights, own, wanted, strict=True)
+            ]
+            *products, along = parallel.summed(self.comm, sum(rows))
             # A little damping, since past stages lie almost on a line.
             damping = 1e-9 * np.max(products) * np.eye(count)
             if damping.any():

@@ -31,7 +31,7 @@ class Direction:
                 axis.positions[r] for axis, r in zip(self._grid.axes, self._ranges, strict=True)
             ]
             along[self.number] = self.axis.points.ravel()
-            arrays = np.moveaxis(np.meshgrid(*along, indexing="ij"), 1 + self.number, 1)
+            arrays = np.moveaxis(np.array(np.meshgrid(*along, indexing="ij")), 1 + self.number, 1)
             self._x = np.ascontiguousarray(arrays).reshape(-1, *self.shape)
         return self._x
 
@@ -137,7 +137,8 @@ class BoxConduction:
         for field in self._fields:
             rows, outflow = self._grid.rows(mu[field]), 0
             for direction in self._directions:
-                key, force = (field, direction.number), None
+                key = field, direction.number
+                force: Any = None
                 if moved is not None:
                     if key not in self._drag:
                         self._drag[key] = self._slopes[key] * direction.flux_at_points(
