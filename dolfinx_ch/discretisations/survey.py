@@ -46,7 +46,9 @@ def survey(scheme: "Discretisation", values: np.ndarray) -> None:
     least = (material.least_curvature / scheme.kappa.diagonal()).min()
     if n > 1:
         root = np.linalg.inv(np.linalg.cholesky(scheme.kappa))
-        hessians = root @ material.potential(first, law).curvature[..., 0].T @ root.T
+        # Halfway to the mean is where an interface lies. A start's extremes need not be on one.
+        halfway = blends[_BLENDS // 2]
+        hessians = root @ material.potential(halfway, law).curvature[..., 0].T @ root.T
         least = min(least, parallel.smallest(comm, np.linalg.eigvalsh(hessians)))
     material.sharpness = max(-least, 0.0)
 
