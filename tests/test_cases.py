@@ -104,7 +104,7 @@ BAD = [
     (edited('["x"]', '["z"]'), "mesh.periodic = 'z'", "x, y"),
     (edited("0.1\n", "-0.1\n"), "model.mobility = -0.1", "greater than 0"),
     (edited("[model]", "[model]\nkappa = 1"), "kappa = 1", "exactly one"),
-    (edited("[model]", '[model]\nvelocity = ["1"]'), "model.velocity", "2 formulas"),
+    (edited("[model]", '[model]\nvelocity = ["1"]'), "model.velocity", "2 entries"),
     (edited("[model]", '[model]\nsource = "log(-x)"'), "source", "not finite"),
     (edited("[model]", '[model]\npotential = "c^2"'), "model.potential = 'c^2'", "phi"),
     (

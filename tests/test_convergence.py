@@ -85,6 +85,7 @@ def test_order_in_space_is_degree_plus_one(cell_type, degree, periodic, cells):
     assert fine[0] < 0.03
 
 
+@pytest.mark.slow
 def test_order_with_a_varying_mobility_on_a_perturbed_mesh():
     options = {"perturbation": 0.1, "mobility": lambda phi: 1 - phi**2}
     coarse, fine = (space_errors(n, "quadrilateral", "x", **options) for n in (12, 24))

@@ -140,6 +140,7 @@ def test_an_allen_cahn_circle_loses_area_at_its_rate():
     assert rate == pytest.approx(2 * np.pi * mobility * epsilon**2, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_ternary_blend_reaches_its_three_phases():
     def third(which):
         return lambda x: np.where(x[0] // 30 == which, 0.7, 0.15)

@@ -115,6 +115,7 @@ def test_the_arrays_give_the_residual_of_the_form(cell_type, degree, options):
 
 @pytest.mark.parametrize("solver", ["direct", "block"])
 @pytest.mark.parametrize("cell_type", ["quadrilateral", "triangle"])
+@pytest.mark.slow
 def test_a_developed_flow_leaves_an_open_side_undisturbed(cell_type, solver):
     def profile(x):
         return ufl.as_vector([x[1] * (1 - x[1]), 0])
@@ -150,6 +151,7 @@ def test_two_layers_share_one_stress_in_couette_flow():
 
 
 @pytest.mark.parametrize("solver", ["direct", "block"])
+@pytest.mark.slow
 def test_the_tolerance_holds_a_decaying_vortex(solver):
     """φ is uniform, so only the velocity can limit the step."""
 
@@ -178,6 +180,7 @@ def test_stokes_flow_with_no_wall_has_no_mean(solver):
     assert wave < 0.01 * size
 
 
+@pytest.mark.slow
 def test_a_brief_push_is_not_stepped_over():
     force = (lambda t: ufl.exp(-(((t - 7) / 0.05) ** 2)), 0)
     simulation = one_phase(unit_box(3, periodic="xy"), density=2, force=force)
@@ -238,6 +241,7 @@ def test_an_inlet_brings_its_phase():
     assert mean == pytest.approx(2 * (0.5 + 4 * 0.55**2 / 2), rel=0.01)
 
 
+@pytest.mark.slow
 def test_an_axisymmetric_drop_has_twice_the_jump_whatever_the_tilt_of_the_potential():
     mesh = ch.box_mesh((0.5, 0.5), (7, 7), symmetry="cylinder")
     model = ch.Model(
@@ -290,11 +294,12 @@ def test_a_second_field_can_carry_the_density():
 
 
 @pytest.mark.parametrize("options", [{"solver": "presb-amg"}, {"solver": "direct", "degree": 1}])
+@pytest.mark.slow
 def test_every_solver_gives_the_same_flow(options):
-    # On so coarse a mesh, a long fixed step can have two solutions.
-    common = {"adaptive": False, "step": 0.01, "degree": options.get("degree", 2)}
+    # On a mesh too coarse for the interface, upwinding lets a step have several solutions.
+    common = {"adaptive": False, "step": 0.05, "degree": options.get("degree", 2)}
     first, second = (
-        bubble(gravity=(0, -3), solver=solver, options=common | more).run(0.03).history
+        bubble(unit_box(12), gravity=(0, -3), solver=solver, options=common | more).run(0.1).history
         for solver, more in (("direct", {}), ("block", options))
     )
     for column in ("kinetic_energy", "free_energy", "speed_max"):
@@ -326,6 +331,7 @@ def test_a_checkpoint_holds_the_flow(mesh, folder):
         ch.load_checkpoint(bubble(unit_box(4, **mesh), gravity=(0, 3)), folder / "flow.bin")
 
 
+@pytest.mark.slow
 def test_the_default_mobility_follows_the_units():
     def mobility(metre, second, kilogram):
         fluid = ch.Fluid(
