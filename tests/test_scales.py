@@ -117,14 +117,43 @@ def pulse(t):
     return ufl.conditional(ufl.And(t > 50, t < 60), 0.01, 0)
 
 
-@pytest.mark.parametrize(
-    "shape", [pulse, gaussian, lambda t: ufl.max_value(0.1 - abs(t - 7) / 10, 0)]
-)
+def after(t, time):
+    return ufl.conditional(t > time, 1, 0)
+
+
+SOURCES = {
+    "window": pulse,
+    "gaussian": gaussian,
+    "hat": lambda t: ufl.max_value(0.1 - abs(t - 7) / 10, 0),
+    "difference of switches": lambda t: after(t, 55) - after(t, 55.1),
+    "product of switches": lambda t: after(t, 55) * (1 - after(t, 55.1)),
+    "difference of ramps": lambda t: ufl.tanh(1e3 * (t - 55)) - ufl.tanh(1e3 * (t - 55.05)),
+}
+
+
+@pytest.mark.parametrize("shape", SOURCES.values(), ids=list(SOURCES))
 def test_no_step_jumps_over_a_source(shape):
     model = ch.Model(epsilon=0.05, source=lambda x, t: shape(t))
     simulation = ch.Simulation(unit_box(8), model, -1)
     simulation.run(until=200)
     assert simulation.mass + 1 == pytest.approx(0.1, rel=0.01)
+
+
+def test_no_step_jumps_over_switches_with_a_field_between_them():
+    model = ch.Model(
+        epsilon=0.05, source=lambda phi, x, t: after(t, 55) * phi**2 * (1 - after(t, 55.1))
+    )
+    simulation = ch.Simulation(unit_box(8), model, -1)
+    simulation.run(until=200)
+    assert simulation.mass + 1 == pytest.approx(1 - 1 / 1.1, rel=0.01)
+
+
+def test_terms_that_cancel_do_not_shorten_the_steps():
+    def steps(source):
+        simulation = ch.Simulation(unit_box(8), ch.Model(epsilon=0.05, source=source), -1)
+        return len(simulation.run(until=2).history["time"])
+
+    assert steps(lambda x, t: ufl.sin(t) ** 2 + ufl.cos(t) ** 2 - 0.5 - 0.5) <= steps(0.0) + 2
 
 
 @pytest.mark.parametrize("shape", [pulse, gaussian])

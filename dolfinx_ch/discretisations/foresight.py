@@ -10,13 +10,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from dolfinx_ch.discretisations.program import LEAVES, Program
+from dolfinx_ch.discretisations.program import LEAVES, Program, Step
 
 Bounds = tuple[np.ndarray, np.ndarray]
 
 _SLICES = 16
 _DEPTH = 13  # 16⁻¹³ of a step is round-off
-_MOST_SUSPECTS = 64
+_MOST_SLICES, _MOST_POINTS = 64, 16
+_ANY_SHARE = 0.382  # stands for what the step has yet to find: no law is special there
 _ROUND_OFF = 1e-9
 _RISING: dict[str, Callable] = {
     "exp": np.exp,
@@ -28,75 +29,107 @@ _RISING: dict[str, Callable] = {
     "log": lambda a: np.log(np.maximum(a, 0)),
     "asin": lambda a: np.arcsin(np.clip(a, -1, 1)),
 }
-# Sums and products hide nothing that their operands do not show, and tests show in their choices.
-_SHAPES = {*_RISING, "acos", "atan2", "cosh", "sin", "cos", "tan", "/", "pow", "if", "min", "max"}
 
 
 class Foresight:
-    """Watches the parts of a program that depend on time, at the positions `x`: [axis, point]."""
+    """Watches the parts of a program that depend on time, at the positions `x`: [axis, point].
+
+    Sums and products count too, since two switches make a pulse that neither shows alone.
+    """
 
     def __init__(self, program: Program, x: np.ndarray) -> None:
         self._program, self._x = program, x
-        self._watched = [
-            number
-            for number in program.needed_for(program.outputs)
-            if program.steps[number][0] in _SHAPES | {"&", "|", "fabs"}
-            and "time" in program.leaves[number]
-            and not program.leaves[number] & {"phi", "mu", "sample"}
-        ]
-        self._needed = program.needed_for(self._watched)
+        needed = program.needed_for(program.outputs)
+        self._timed = [number for number in needed if "time" in program.leaves[number]]
 
-    def __bool__(self) -> bool:
-        return bool(self._watched)
+    def unseen(self, times: Sequence[float], low: np.ndarray, high: np.ndarray) -> float:
+        """The first time found at which a part strays from its values at `times`, or infinity.
 
-    def unseen(self, times: Sequence[float]) -> float:
-        """The first time found at which a part strays from its values at `times`, or infinity."""
+        The fields lie between `low` and `high`.
+        """
+        self._fields = low + _ANY_SHARE * (high - low)
         with np.errstate(all="ignore"):
-            seen = [low for low, _ in self._bounds(np.array(times), np.array(times))]
-            limits = []
-            for values in seen:
-                low, high = values.min(axis=0), values.max(axis=0)
-                slack = np.nanmax(high - low, initial=0) + _ROUND_OFF * np.nanmax(
-                    abs(values), initial=0
-                )
-                limits.append((low - slack, high + slack))
+            limits, x = self._limits(np.array(times)), self._x
             starts, width = np.array(times[:1]), times[-1] - times[0]
             for _ in range(_DEPTH):
                 width /= _SLICES
                 starts = (starts[:, None] + width * np.arange(_SLICES)).ravel()
-                excess = self._excess(starts, starts + width, limits)
-                suspects = np.argsort(-excess, kind="stable")[:_MOST_SUSPECTS]
-                starts = np.sort(starts[suspects[excess[suspects] > 0]])
-                if not len(starts):
+                excess, parts = self._excess(starts, starts + width, x, limits)
+                if not parts:
                     break
+                starts = starts[_worst(excess.max(axis=1), _MOST_SLICES)]
+                points = _worst(excess.max(axis=0), _MOST_POINTS)
+                x, limits = x[:, points], {part: limits[part][:, points] for part in parts}
                 middles = starts + width / 2
-                if (confirmed := self._excess(middles, middles, limits) > 0).any():
+                if (confirmed := self._excess(middles, middles, x, limits)[0].any(axis=1)).any():
                     return float(middles[confirmed.argmax()])
         return math.inf
 
-    def _excess(self, starts: np.ndarray, ends: np.ndarray, limits: list[Bounds]) -> np.ndarray:
-        worst = np.zeros(len(starts))
-        for (low, high), (least, greatest) in zip(self._bounds(starts, ends), limits, strict=True):
-            beyond = np.fmax(least - low, high - greatest)
-            worst = np.fmax(worst, np.fmax.reduce(beyond, axis=1, initial=0))
-        return worst
+    def _limits(self, times: np.ndarray) -> dict[int, np.ndarray]:
+        """For each part the range that counts as seen, as [end, point]."""
+        found, limits = self._bounds(self._timed, times, times, self._x), {}
+        sizes = {number: abs(low) for number, (low, _) in found.items()}
+        for number in self._timed:
+            # What is left of terms that cancel has their round-off.
+            match self._program.steps[number]:
+                case "+", a, b:
+                    sizes[number] = sizes[a] + sizes[b]
+                case "*", a, b:
+                    sizes[number] = sizes[a] * sizes[b]
+                case "/", a, b:
+                    sizes[number] = sizes[a] / abs(found[b][0])
+            values = np.broadcast_to(found[number][0], (len(times), self._x.shape[1]))
+            low, high = values.min(axis=0), values.max(axis=0)
+            slack = _greatest(high - low) + _ROUND_OFF * _greatest(sizes[number])
+            limits[number] = np.array([low - slack, high + slack])
+        return limits
 
-    def _bounds(self, starts: np.ndarray, ends: np.ndarray) -> list[Bounds]:
-        """For each watched part, as [slice, point]."""
+    def _excess(
+        self, starts: np.ndarray, ends: np.ndarray, x: np.ndarray, limits: dict[int, np.ndarray]
+    ) -> tuple[np.ndarray, list[int]]:
+        """How far any part may pass its limits, as [slice, point], and the parts that may."""
+        found = self._bounds(list(limits), starts, ends, x)
+        worst, parts = np.zeros((len(starts), x.shape[1])), []
+        for part, (least, greatest) in limits.items():
+            beyond = np.fmax(least - found[part][0], found[part][1] - greatest)
+            if (beyond > 0).any():
+                worst = np.fmax(worst, beyond)
+                parts.append(part)
+        return worst, parts
+
+    def _bounds(
+        self, parts: list[int], starts: np.ndarray, ends: np.ndarray, x: np.ndarray
+    ) -> dict[int, Bounds]:
+        """For these parts and their operands. Each broadcasts to [slice, point]."""
         found: dict[int, Bounds] = {}
-        for number in self._needed:
+        for number in self._program.needed_for(parts):
             name, *operands = step = self._program.steps[number]
             if name == "time":
                 found[number] = starts[:, None], ends[:, None]
             elif name in LEAVES:
-                value = self._x[step[1]] if name == "x" else np.array(self._program.value(step))
+                value = self._leaf(step, x)
                 found[number] = value, value
             elif name == "*" and operands[0] == operands[1]:
                 low, high = _magnitude(*found[operands[0]])
                 found[number] = low * low, high * high
             else:
                 found[number] = _operate(name, *(found[operand] for operand in operands))
-        return [found[number] for number in self._watched]
+        return found
+
+    def _leaf(self, step: Step, x: np.ndarray) -> np.ndarray:
+        if step[0] in ("x", "phi"):
+            return (x if step[0] == "x" else self._fields)[step[1]]
+        return np.array(_ANY_SHARE if step[0] in ("mu", "sample") else self._program.value(step))
+
+
+def _greatest(values: np.ndarray) -> float:
+    return float(np.fmax.reduce(values, axis=None, initial=0))
+
+
+def _worst(excess: np.ndarray, most: int) -> np.ndarray:
+    """The places of the greatest positive entries, in their order."""
+    chosen = np.argsort(-excess, kind="stable")[:most]
+    return np.sort(chosen[excess[chosen] > 0])
 
 
 def _operate(name: str, a: Bounds, *others: Bounds) -> Bounds:

@@ -139,14 +139,15 @@ class PhaseSystem:
         laws.append(scheme.transport.velocity if scheme.transport else None)
         return [law for law in laws if law] + scheme.boundary.pointwise()
 
-    def unseen(self, times: list[float]) -> float:
+    def unseen(self, state: State, times: list[float]) -> float:
         if self._foresights is None:
             timed = (law for law in self.timed_laws() if law.program.uses("time"))
-            watchers = (Foresight(law.program, self._watched_places(law)) for law in timed)
-            self._foresights = [foresight for foresight in watchers if foresight]
+            self._foresights = [Foresight(law.program, self._watched_places(law)) for law in timed]
         if not self._foresights:
             return math.inf
-        return parallel.smallest(self.scheme.comm, min(f.unseen(times) for f in self._foresights))
+        ranges = parallel.row_ranges(self.scheme.comm, self.fields(state.values))
+        found = min(foresight.unseen(times, *ranges) for foresight in self._foresights)
+        return parallel.smallest(self.scheme.comm, found)
 
     def begin(self, state: State, end: float) -> None:
         """Bound Newton's error by the tolerance, and by what the step dissipates."""
@@ -315,4 +316,4 @@ class PhaseSystem:
         keys = np.rint(x / self.scheme.cell_size * 97.3).astype(np.int64)
         draws = parallel.keyed_uniform(keys.T @ [1, 2**21, 2**42][: len(x)])
         chosen = np.hstack(parallel.from_all(comm, x[:, draws * count < _MOST_WATCHED_PLACES]))
-        return chosen if chosen.size else np.zeros((len(x), 1))
+        return np.unique(chosen, axis=1) if chosen.size else np.zeros((len(x), 1))

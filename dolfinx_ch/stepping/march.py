@@ -38,7 +38,7 @@ class March:
         self._require_progress(state, target)
         cause, rejections = "the step is too short to change the time", 0
         while True:
-            end = self._next_time(state.time, target)
+            end = self._next_time(state, target)
             step = end - state.time
             if (
                 not _LEAST_RELATIVE_STEP * state.time < step < math.inf
@@ -68,11 +68,12 @@ class March:
                 cause = "the error estimate exceeds the tolerance"
             rejections += 1
 
-    def _next_time(self, time: float, target: float) -> float:
+    def _next_time(self, state: State, target: float) -> float:
         """The controller's choice, or sooner if a stage would otherwise miss what a law does."""
+        time = state.time
         end = self.controller.next_time(time, target)
         while math.isfinite(end):
-            event = self._system.unseen(stage_times(TR_BDF2, time, end))
+            event = self._system.unseen(state, stage_times(TR_BDF2, time, end))
             if not time * (1 + SAME_TIME) < event < end:
                 break
             if self.controller.fixed:

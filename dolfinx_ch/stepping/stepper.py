@@ -48,7 +48,7 @@ class Candidate:
 class System(Protocol):
     def forcing(self, time: float, values: np.ndarray) -> Forcing: ...
 
-    def unseen(self, times: list[float]) -> float:
+    def unseen(self, state: State, times: list[float]) -> float:
         """A time between these at which a law does what none of them shows, or infinity."""
 
     def begin(self, state: State, end: float) -> None:
