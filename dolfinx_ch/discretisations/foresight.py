@@ -5,6 +5,7 @@ leave the range that the stages see is sliced again, until a value there confirm
 close in. So a pulse is found however narrow it is.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -16,9 +17,9 @@ Bounds = tuple[np.ndarray, np.ndarray]
 
 _SLICES = 16
 _DEPTH = 13  # 16⁻¹³ of a step is round-off
-_MOST_SLICES, _MOST_POINTS = 64, 16
+_MOST_SLICES, _MOST_POINTS, _MOST_VALUES = 64, 16, 20_000
 _ANY_SHARE = 0.382  # stands for what the step has yet to find: no law is special there
-_ROUND_OFF = 1e-9
+_ROUND_OFF = 1e-7
 _RISING: dict[str, Callable] = {
     "exp": np.exp,
     "tanh": np.tanh,
@@ -38,9 +39,11 @@ class Foresight:
     """
 
     def __init__(self, program: Program, x: np.ndarray) -> None:
-        self._program, self._x = program, x
         needed = program.needed_for(program.outputs)
         self._timed = [number for number in needed if "time" in program.leaves[number]]
+        # A long law is watched at fewer points, so that this stays cheaper than the step.
+        count = min(x.shape[1], max(_MOST_POINTS, _MOST_VALUES // len(self._timed)))
+        self._program, self._x = program, x[:, np.linspace(0, x.shape[1] - 1, count, dtype=int)]
 
     def unseen(self, times: Sequence[float], low: np.ndarray, high: np.ndarray) -> float:
         """The first time found at which a part strays from its values at `times`, or infinity.
@@ -197,8 +200,9 @@ def _magnitude(low: np.ndarray, high: np.ndarray) -> Bounds:
 
 
 def _corners(operation: Callable, a: Bounds, b: Bounds) -> Bounds:
-    w, x, y, z = (operation(first, second) for first in a for second in b)
-    return np.fmin(np.fmin(w, x), np.fmin(y, z)), np.fmax(np.fmax(w, x), np.fmax(y, z))
+    firsts, seconds = (ends[:1] if ends[0] is ends[1] else ends for ends in (a, b))
+    values = [operation(first, second) for first in firsts for second in seconds]
+    return functools.reduce(np.fmin, values), functools.reduce(np.fmax, values)
 
 
 def _unless(unbounded: np.ndarray, bounds: Bounds, size: float = math.inf) -> Bounds:
