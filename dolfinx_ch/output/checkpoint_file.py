@@ -20,6 +20,7 @@ from dolfinx_ch.support.errors import InputError
 FORMAT = 2
 _MAGIC = b"dolfinx-ch checkpoint\n"
 _PREFIX = struct.Struct("<IQI")  # format, header length, header CRC-32
+_HASHED_AT_ONCE = 2**14
 
 
 def write(comm: MPI.Comm, path: Path, header: dict[str, Any], rows: np.ndarray) -> None:
@@ -86,9 +87,12 @@ def _write_at(path: Path, start: int, rows: np.ndarray) -> None:
 
 
 def _checksum(comm: MPI.Comm, numbers: np.ndarray, first: int) -> int:
-    places = parallel.scramble(first + np.arange(numbers.size))
-    hashes = parallel.scramble(numbers.ravel().view("<u8") ^ places)
-    return sum(parallel.from_all(comm, int(hashes.sum()))) % 2**64
+    bits, total = numbers.ravel().view("<u8"), 0
+    for start in range(0, bits.size, _HASHED_AT_ONCE):
+        part = bits[start : start + _HASHED_AT_ONCE]
+        places = parallel.scramble(first + start + np.arange(part.size))
+        total += int(parallel.scramble(part ^ places).sum())
+    return sum(parallel.from_all(comm, total)) % 2**64
 
 
 def _read_header(path: Path) -> tuple[dict[str, Any], int, int]:

@@ -93,7 +93,8 @@ class StageSolver(abc.ABC):
 
     def local_terms(self, values: np.ndarray) -> LocalTerms:
         """Those of an iterate, which the solver keeps as `local`."""
-        ahead, self._ahead = self._ahead, None
+        ahead = self._ahead
+        self._drop_local_terms()
         self.local = ahead or LocalTerms(self.scheme, np.ascontiguousarray(values))
         return self.local
 
@@ -131,6 +132,7 @@ class StageSolver(abc.ABC):
         snes.ksp.setTolerances(rtol=self._krylov_tolerance)
         self._x.array[:] = first.ravel()
         snes.solve(None, self._x)
+        self._drop_local_terms()
         if self._raised is not None:
             raised, self._raised = self._raised, None
             self.forget()
@@ -146,6 +148,11 @@ class StageSolver(abc.ABC):
             snes.getLinearSolveIterations(),
             None if reason > 0 else f"Newton's method failed ({_REASON_NAMES.get(reason, reason)})",
         )
+
+    def _drop_local_terms(self) -> None:
+        """They are the largest arrays on a box, so two sets should not live at once."""
+        vars(self).pop("local", None)
+        self._ahead = None
 
     def _guarded(self, action: Callable[..., Any], *arguments: Any) -> Any:
         """An exception would leave PETSc's objects locked, so a NaN ends the solve in its place."""
