@@ -30,6 +30,13 @@ def test_the_controller_is_the_papers():
     assert controller.step < step
 
 
+@pytest.mark.parametrize("error", [1.01, 4, 15])
+def test_a_rejected_step_is_cut_to_well_within_the_tolerance(error):
+    controller = Controller(step=1.0, order=2)
+    assert not controller.judge(1.0, error)
+    assert 0.3 < error * controller.step**2 < 1
+
+
 def test_steps_land_on_requested_times_and_respect_the_limit():
     times = [0.001, 0.03, 0.1 / 3, 0.1 + 0.2, 0.3, 7]
     history = quench(max_step=0.01, atol=1e-2).run(until=0.3, times=times).history

@@ -7,6 +7,7 @@ _SAFETY = 0.9
 _BETA_1, _BETA_2 = 0.4, -0.2
 _LIMITER = 2.0
 _LEAST_ERROR = 1e-6
+_AFTER_REJECTION = 0.6
 _AFTER_FAILURE = 0.25
 # Times closer than this share of their size are the same time.
 SAME_TIME = 1e-12
@@ -47,6 +48,10 @@ class Controller:
         self.step = step * (1 + _LIMITER * math.atan((ratio - 1) / _LIMITER))
         if error <= 1:
             self.previous_error = error
+        else:
+            # The PI law shrinks too gently for a collapsing drop, and is rejected again and again.
+            cut = max(_AFTER_REJECTION * error ** (-1 / self.order), _AFTER_FAILURE)
+            self.step = min(self.step, cut * step)
         return error <= 1
 
     def retreat(self, step: float) -> None:
