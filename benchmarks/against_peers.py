@@ -17,10 +17,10 @@ PEERS = ROOT / "benchmarks" / "peers"
 OURS = {
     "dolfinx-ch, uniform": [(20, 3e-3), (24, 2e-3), (28, 1e-3), (36, 1e-4)],
     "dolfinx-ch, perturbed": [(20, 3e-3), (28, 1e-3)],
-    "dolfinx-ch, triangles": [(18, 3e-3)],
+    "dolfinx-ch, triangles": [(20, 3e-3), (24, 2e-3)],
 }
 # Modes and step. The step must divide the first time, 1.
-SPECTRAL = [(80, 1), (96, 1), (112, 1), (128, 1), (128, 0.5), (160, 0.5)]
+SPECTRAL = [(80, 1), (96, 1), (96, 0.5), (112, 0.5), (128, 0.5)]
 
 
 def unstructured_triangles(cells):

@@ -28,6 +28,7 @@ def late():
 
 def polymer_blend():
     now, then = both("polymer-blend", {})
+    warm("polymer-blend", {"model.mobility": 0.24})
     constant = case("polymer-blend", {"model.mobility": 0.24})
     compare("polymer-blend", {"now": now, RELEASE: then, "now, constant mobility": constant})
     gap = max(abs(now.energies[t] / then.energies[t] - 1) for t in (0, 30, 60, 100, 200, 300))
