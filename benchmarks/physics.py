@@ -75,7 +75,8 @@ def wetting():
         neutral |= {"mesh.cells": [64, 64], "time.atol": 2e-4}
         wet = neutral | {"walls.other.contact_angle": 60}
         warm("pfhub-1b", wet)
-        runs = [case("pfhub-1b", settings) for settings in (neutral, wet)]
-        plain, wetted = (run.seconds_per_step for run in runs)
-        solver = f"`{runs[1].summary['solver']}`"
+        # These runs are short, so each counts as its best of three, taken in turn.
+        runs = [[case("pfhub-1b", settings) for settings in (neutral, wet)] for _ in range(3)]
+        plain, wetted = (min(r.seconds_per_step for r in side) for side in zip(*runs, strict=True))
+        solver = f"`{runs[0][1].summary['solver']}`"
         row(solver, f"{plain:.3g}", f"{wetted:.3g}", f"{wetted / plain:.2f}")

@@ -14,7 +14,7 @@ from dolfinx_ch.discretisations import Discretisation
 from dolfinx_ch.discretisations.energy import GradientEnergy
 from dolfinx_ch.discretisations.local import LocalTerms, mix
 from dolfinx_ch.solvers.options import Options
-from dolfinx_ch.support import parallel, signals
+from dolfinx_ch.support import memory, parallel, signals
 
 _Reason = PETSc.SNES.ConvergedReason
 _REASON_NAMES = {value: name for name, value in vars(_Reason).items() if name.isupper()}
@@ -57,6 +57,7 @@ class StageSolver(abc.ABC):
 
     def __init__(self, scheme: Discretisation, options: Options) -> None:
         self.scheme, self.options, self.comm = scheme, options, scheme.comm
+        memory.keep_freed_pages()
         self._snes: PETSc.SNES | None = None
         self._raised: BaseException | None = None
         self._ahead: LocalTerms | None = None

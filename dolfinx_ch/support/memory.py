@@ -1,4 +1,4 @@
-"""Refusing work that cannot fit in memory."""
+"""Refusing work that cannot fit in memory, and reusing the memory that is freed."""
 
 import os
 from collections import Counter
@@ -6,6 +6,8 @@ from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
 from mpi4py import MPI
+
+import numpy as np
 
 from dolfinx_ch.support.errors import InputError
 from dolfinx_ch.support.parallel import from_all, smallest
@@ -46,3 +48,11 @@ def require_memory(comm: MPI.Comm, needed: float, what: str) -> None:
             f"{what} needs about {needed / 1e9:.3g} GB of memory, and there are "
             f"{available / 1e9:.3g} GB. Use fewer cells, or more nodes."
         )
+
+
+def keep_freed_pages() -> None:
+    """Stop glibc from returning a stage's temporary arrays to the system, only to ask again.
+
+    It keeps twice the largest block that it has seen freed, for blocks under 32 MiB: mallopt(3).
+    """
+    np.empty(31 * 2**20, np.uint8)
