@@ -306,6 +306,18 @@ def test_every_solver_gives_the_same_flow(options):
         assert second[column] == pytest.approx(first[column], rel=1e-5)
 
 
+def test_options_reach_the_levels_of_the_velocitys_multigrid():
+    def speed(petsc):
+        options = {"petsc": petsc, "adaptive": False, "step": 0.02}
+        simulation = bubble(unit_box(4), gravity=(0, -3), solver="block", options=options)
+        return simulation.run(0.02).history["speed_max"][-1]
+
+    for name in ("flow_velocity_mg_coarse_pc_type", "flow_velocity_mg_levels_ksp_type"):
+        with pytest.raises(ch.InputError, match="nonsense"):
+            speed({name: "nonsense"})
+    assert speed({"flow_velocity_mg_coarse_pc_type": "sor"}) == pytest.approx(speed({}), rel=1e-4)
+
+
 def test_a_mesh_file_holds_a_fluid_at_rest():
     simulation = one_phase(ch.read_mesh(DATA / "disc-curved.msh"), density=2, gravity=(1, -3))
     assert simulation.run(1).history["speed_max"].max() < 1e-9

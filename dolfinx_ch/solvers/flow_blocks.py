@@ -19,6 +19,14 @@ from dolfinx_ch.support import parallel
 
 # The coupling to the fields is iterated anyway, so more accuracy would be wasted.
 _KRYLOV = {"ksp_type": "fgmres", "ksp_rtol": 0.03, "ksp_max_it": 200, "ksp_gmres_restart": 50}
+_TWO_LEVELS = {
+    "pc_type": "mg",
+    "pc_mg_levels": 2,
+    "pc_mg_galerkin": "both",
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+}
 
 
 def _multigrid(prefix: str = "") -> dict[str, Any]:
@@ -116,19 +124,10 @@ class BlockFlow(FlowSolver):
         return np.concatenate([assembly.solve(self._velocity, force), pressure])
 
     def _velocity_inverse(self) -> PETSc.KSP:
-        ksp = PETSc.KSP().create(self.comm)
-        ksp.setOperators(self.matrix.mat)
-        ksp.pc.setType("mg")
-        ksp.pc.setMGLevels(2)
-        ksp.pc.setMGInterpolation(1, self._embedding)
-        defaults = {
-            "ksp_type": "preonly",
-            "pc_mg_galerkin": "both",
-            "mg_levels_ksp_type": "richardson",
-            "mg_levels_ksp_max_it": 1,
-            "mg_levels_pc_type": "sor",
-        }
-        self.options.apply(ksp, "flow_velocity_", defaults | _multigrid("mg_coarse_"))
+        defaults = _TWO_LEVELS | _multigrid("mg_coarse_")
+        ksp = self.options.inverse(self.matrix.mat, "flow_velocity_", defaults)
+        if ksp.pc.getType() == "mg":
+            ksp.pc.setMGInterpolation(1, self._embedding)
         return ksp
 
     def _pressure_inverses(self, drag: np.ndarray) -> tuple[PETSc.KSP, PETSc.KSP]:
