@@ -50,6 +50,7 @@ def bubble(cells, dim, steps):
         "mesh.size": [size] * dim,
         "mesh.cells": [cells] * dim,
         "fluid.gravity": [0, -0.98, 0][:dim],
+        "fluid.solver": "block",
         "model.mobility": 1e-5,
         "initial.phi": f"tanh((0.85 - sqrt({squares})) / (2 * sqrt(2) * width))",
         "method.degree": 2,
@@ -61,16 +62,15 @@ def bubble(cells, dim, steps):
 
 def flow_growth():
     columns = ("Seconds per step", "Exponent", "GB", "Exponent")
-    header("Flow: growth with the mesh", "Fluid solver", "Cells", *columns)
-    for dim, sizes, solvers in ((2, (32, 128), ("direct", "block")), (3, (8, 16), ("block",))):
-        for solver in solvers:
-            choice = {"fluid.solver": solver}
-            warm("rising-bubble", bubble(sizes[0], dim, 1) | choice)
-            runs = [case("rising-bubble", bubble(cells, dim, 3) | choice) for cells in sizes]
-            for cells, run in zip(sizes, runs, strict=True):
-                figures = []
-                for measure in ("seconds_per_step", "gigabytes"):
-                    value, base = getattr(run, measure), getattr(runs[0], measure)
-                    power = cells > sizes[0] and math.log(value / base, (cells / sizes[0]) ** dim)
-                    figures += [f"{value:.3g}", f"{power:.2f}" if power else ""]
-                row(f"`{solver}`", f"{cells}{'²³'[dim - 2]}", *figures)
+    header("Flow: growth with the mesh, with `block`", "Cells", *columns)
+    # The smaller meshes of the first pairs still fit the processor's cache.
+    for dim, sizes in ((2, (32, 128)), (2, (48, 192)), (3, (8, 16)), (3, (10, 20))):
+        warm("rising-bubble", bubble(sizes[0], dim, 1))
+        runs = [case("rising-bubble", bubble(cells, dim, 1)) for cells in sizes]
+        for cells, run in zip(sizes, runs, strict=True):
+            figures = []
+            for measure in ("seconds_per_step", "gigabytes"):
+                value, base = getattr(run, measure), getattr(runs[0], measure)
+                power = cells > sizes[0] and math.log(value / base, (cells / sizes[0]) ** dim)
+                figures += [f"{value:.3g}", f"{power:.2f}" if power else ""]
+            row(f"{cells}{'²³'[dim - 2]}", *figures)

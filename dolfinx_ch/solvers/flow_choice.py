@@ -11,7 +11,7 @@ from dolfinx_ch.solvers.flow_direct import DirectFlow, FlowSolver
 from dolfinx_ch.support.memory import require_memory, usable_memory
 
 # The cells' functions, all counted, up to which a factorisation is the faster, by dimension.
-_FACTOR_LIMIT = {2: 1_000_000, 3: 20_000}
+_FACTOR_LIMIT = {2: 100_000, 3: 20_000}
 _FACTOR_RANKS = 8
 # Bytes for each pair of a cell's functions, and for the factor per function at that limit.
 _PER_PAIR, _PER_FUNCTION = 400, {2: 3000, 3: 10_000}
