@@ -56,7 +56,7 @@ class FacetArray:
     """Moves `block` values per facet between the ranks.
 
     An array holds `size` entries for the owned facets, and a wide one the ghosts' after them.
-    Both may start with any number of other entries, which are left alone.
+    Both may start with any number of other entries, which are left alone, and may have rows.
     """
 
     def __init__(self, facets: Facets, block: int) -> None:
@@ -64,19 +64,31 @@ class FacetArray:
         self.block, self.size, self.width = block, owned * block, (owned + ghosts) * block
         is_shared = facets.index_map.comm.size > 1
         self._vector = la.vector(facets.index_map, block) if is_shared else None
+        if self._vector is not None:
+            # Only these entries travel, so only they are copied.
+            self._vector.array[self.size :] = 1
+            self._vector.scatter_reverse(la.InsertMode.add)
+            self._shared = np.flatnonzero(self._vector.array[: self.size])
 
     def widened(self, values: np.ndarray) -> np.ndarray:
         if self._vector is None:
             return values
-        self._vector.array[: self.size] = values[len(values) - self.size :]
-        self._vector.scatter_forward()
-        return np.concatenate([values, self._vector.array[self.size :]])
+        array, first = self._vector.array, values.shape[-1] - self.size
+        wide = np.empty((*values.shape[:-1], first + self.width))
+        wide[..., : first + self.size] = values
+        for row in np.atleast_2d(wide):
+            array[self._shared] = row[first + self._shared]
+            self._vector.scatter_forward()
+            row[first + self.size :] = array[self.size :]
+        return wide
 
     def summed(self, wide: np.ndarray) -> np.ndarray:
-        """The owned entries, with what other ranks hold for them added."""
+        """A view of the owned entries, to which is added what other ranks hold for them."""
         if self._vector is None:
             return wide
-        others = len(wide) - self.width
-        self._vector.array[:] = wide[others:]
-        self._vector.scatter_reverse(la.InsertMode.add)
-        return np.concatenate([wide[:others], self._vector.array[: self.size]])
+        array, first = self._vector.array, wide.shape[-1] - self.width
+        for row in np.atleast_2d(wide):
+            array[self._shared], array[self.size :] = 0, row[first + self.size :]
+            self._vector.scatter_reverse(la.InsertMode.add)
+            row[first + self._shared] += array[self._shared]
+        return wide[..., : first + self.size]

@@ -66,11 +66,9 @@ class Hybrid:
 
     def laplacian(self, extended: np.ndarray) -> np.ndarray:
         """A on each row."""
-        products = np.zeros((len(extended), self.width))
-        if self._scheme.comm.size == 1:
-            return self.stiffness.add_product(np.ascontiguousarray(extended), products)
-        self.stiffness.add_product(np.array(list(map(self.traces.widened, extended))), products)
-        return np.array(list(map(self.traces.summed, products)))
+        wide = np.ascontiguousarray(self.traces.widened(extended))
+        products = self.stiffness.add_product(wide, np.zeros(wide.shape))
+        return np.ascontiguousarray(self.traces.summed(products))
 
     def lift(self, extended: np.ndarray) -> np.ndarray:
         """G, from [field, unknown] to [field, cell, flux unknown]."""
@@ -97,7 +95,7 @@ class Hybrid:
     def from_walls(self, nodal: np.ndarray) -> np.ndarray:
         wide = np.zeros((len(nodal), self.width))
         wide[:, self._wall_places] = nodal
-        return np.array([self.traces.summed(row) for row in wide])
+        return np.ascontiguousarray(self.traces.summed(wide))
 
     def extended(self, values: np.ndarray) -> np.ndarray:
         """With the mean of the two cells' values as each trace."""

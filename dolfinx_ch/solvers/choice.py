@@ -63,9 +63,9 @@ class Kind:
 
 
 SOLVERS = {
-    "tensor": Kind("box.tensor:Tensor", (750, 850)),
+    "tensor": Kind("box.tensor:Tensor", (730, 870)),
     "presb-lu": Kind("presb:PresbLU", (3000, 30000)),
-    "presb-amg": Kind("presb:PresbAMG", (2200, 4500)),
+    "presb-amg": Kind("presb:PresbAMG", (2150, 4400)),
     "air": Kind("presb:AIR", (4000, 12000), needs_hypre=True),
     "schur-amg": Kind("nested:SchurAMG", (8000, 25000), needs_hypre=True, needs_fluxes=False),
     "direct": Kind("nested:Direct", (20000, 200000), needs_fluxes=False),
