@@ -63,8 +63,7 @@ def bubble(cells, dim, steps):
 def flow_growth():
     columns = ("Seconds per step", "Exponent", "GB", "Exponent")
     header("Flow: growth with the mesh, with `block`", "Cells", *columns)
-    # The smaller meshes of the first pairs still fit the processor's cache.
-    for dim, sizes in ((2, (32, 128)), (2, (48, 192)), (3, (8, 16)), (3, (10, 20))):
+    for dim, sizes in ((2, (32, 128)), (3, (8, 16))):
         warm("rising-bubble", bubble(sizes[0], dim, 1))
         runs = [case("rising-bubble", bubble(cells, dim, 1)) for cells in sizes]
         for cells, run in zip(sizes, runs, strict=True):
