@@ -68,6 +68,7 @@ def test_a_drop_spreads_on_a_film_that_stays_positive():
     )
     result = simulation.run(until=100)
     assert extremes(result) == pytest.approx([0.00166, 0.2842], rel=0.02)
+    assert result.history["phi_min"][-5:] == pytest.approx(0.00166, rel=0.015)
     assert result.history["phi_min"].min() > 0
 
 

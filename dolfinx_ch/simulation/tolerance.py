@@ -13,6 +13,8 @@ _OF_SIZE, _OF_VARIATION = 1e-4, 5e-4
 # An instability amplifies errors. So a step that grows the variation by g has 1 + 15 g less room.
 # A potential with a pole can turn a small delay into a large error, and gets ten times that.
 _PER_GROWTH, _MOST_GROWTH = 15.0, 0.12
+# A mobility such as φ³ feels the relative error where a positive field is thin.
+_OF_THIN_VALUE, _MOST_TIGHTENING = 2e-3, 10.0
 _RESOLVED, _MOST_LENIENCE = 0.4, 20.0
 _ROUND_OFF = 3e-13
 _TINY = 1e-150
@@ -56,6 +58,10 @@ class Tolerance:
         atol = np.minimum(_OF_SIZE * size / grown, of_variation * (high - low) / 2)
         atol += _ROUND_OFF * np.maximum(size, self.peaks)
         allowed = atol[:, None] + self.rtol * abs(fields - (low + high)[:, None] / 2)
+        if self._scheme.material.mobility_varies:
+            for field in np.flatnonzero(low > 0):
+                room = allowed[field]
+                room[:] = (_OF_THIN_VALUE * fields[field]).clip(room / _MOST_TIGHTENING, room)
         return np.maximum(allowed, _TINY, out=allowed)
 
     def scales(self, fields: np.ndarray, allowed: np.ndarray) -> np.ndarray:
