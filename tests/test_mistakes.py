@@ -63,3 +63,9 @@ def test_only_a_checkpoint_of_another_model_is_reported(folder, recwarn):
     assert not [w for w in recwarn if w.category is ch.SimulationWarning]
     with pytest.warns(ch.SimulationWarning, match="another kappa"):
         ch.load_checkpoint(quench(), folder / "state")
+
+
+def test_a_warning_points_at_the_callers_line():
+    with pytest.warns(ch.SimulationWarning, match="too coarse") as caught:
+        ch.Simulation(ch.box_mesh([1], [8]), ch.Model(epsilon=0.01), 0.1)
+    assert {warning.filename for warning in caught} == {__file__}

@@ -2,6 +2,7 @@
 
 import difflib
 import importlib
+import inspect
 import math
 import numbers
 import warnings
@@ -26,7 +27,11 @@ class Signalled(BaseException):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, SimulationWarning, stacklevel=2)
+    """The warning is given at the caller's line, outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "dolfinx_ch":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SimulationWarning, stacklevel=level)
 
 
 class OnceEach:
