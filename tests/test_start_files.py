@@ -42,6 +42,7 @@ def test_the_column_numbers_of_pandas_are_no_samples(folder):
     [
         ("1,2\n3\n", "line 2 has 1 numbers"),
         ("1,2,3\n4,,6\n", "line 2: a cell is empty"),
+        ('phi\n1\n""\n3\n', "line 3: a cell is empty"),
         ("1,2,O.3\n4,5,6\n", "line 1: 'O.3' is not a number"),
         ("n/a,2\n4,5\n", "line 1: 'n/a' is not a number"),
         ("phi\nNA\n4\n5\n", "line 2: 'NA' is not a number"),

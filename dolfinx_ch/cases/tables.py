@@ -32,6 +32,8 @@ def parse_table(text: str, path: Path) -> np.ndarray:
     if _labels_columns(body[0][1]) and len(body) > 1 and not body[0][1][0]:
         header, body = body[0][1], body[1:]
     table = _numbers(body, path)
+    if table.shape[1] == 1:
+        _refuse_missing_samples(text, path)
     if len(header) == table.shape[1] > 1 and not header[0]:
         table = _without_index(table, path)
     elif not header and _labels_columns(body[0][1]) and table.shape[1] > 2 and len(table) > 1:
@@ -108,6 +110,13 @@ def _numbers(lines: list[_Line], path: Path) -> np.ndarray:
         )
     plain = str.maketrans(",dD", ".ee")  # Fortran writes exponents with D
     return np.array([float(cell.translate(plain)) for cell in cells]).reshape(-1, width)
+
+
+def _refuse_missing_samples(text: str, path: Path) -> None:
+    """pandas writes a missing value in a single column as "", which is no empty line."""
+    for number, line in enumerate(text.split("\n"), 1):
+        if line.strip() == '""':
+            raise InputError(f"'{path}', line {number}: a cell is empty. Give a number in each.")
 
 
 def _without_index(table: np.ndarray, path: Path) -> np.ndarray:
