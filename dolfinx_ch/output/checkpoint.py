@@ -189,7 +189,7 @@ def _restore_if_unscrambled(
                 "save it again."
             )
     for warning in held_back:
-        warnings.warn(warning.message, stacklevel=3)
+        warn(warning.message)
 
 
 def _foreign(path: Path, cause: str) -> InputError:

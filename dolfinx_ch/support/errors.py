@@ -26,7 +26,7 @@ class Signalled(BaseException):
     """Ends the command line on Ctrl-C or SIGTERM, whose number it holds."""
 
 
-def warn(message: str) -> None:
+def warn(message: str | Warning) -> None:
     """The warning is given at the caller's line, outside this package."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "dolfinx_ch":
